@@ -1,0 +1,1 @@
+"""The algorithms behind wattahead: arrays in, arrays out. Internal; see docs/architecture.md."""

@@ -1,0 +1,1 @@
+"""The default forecast: the models, weighted and calibrated by their own errors."""

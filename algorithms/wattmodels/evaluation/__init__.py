@@ -1,0 +1,1 @@
+"""Rolling-origin replay of a history through the engine that runs live."""

@@ -1,0 +1,1 @@
+"""The models, one protocol for all of them, and their registry."""

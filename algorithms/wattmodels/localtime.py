@@ -1,0 +1,63 @@
+"""Time is whole UTC minutes since 1970; habits are local. This maps one to the other."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta, tzinfo
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+HOUR_MIN = 60
+DAY_MIN = 24 * HOUR_MIN
+WEEK_MIN = 7 * DAY_MIN
+_EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday
+_OFFSET_STEP_MIN = 15  # clocks change only on a quarter-hour
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A home's wall clock. Every method takes UTC minutes of any shape."""
+
+    zone: tzinfo
+
+    def local_min(self, time_min: ArrayLike) -> NDArray[np.int64]:
+        """Minutes since 1970 as the wall clock counts them."""
+        times = np.asarray(time_min, dtype=np.int64)
+        if times.size == 0:
+            return times
+        first, last = int(times.min()) // WEEK_MIN, int(times.max()) // WEEK_MIN
+        offsets = np.concatenate([_week_offsets_min(self.zone, week) for week in range(first, last + 1)])
+        return np.asarray(times + offsets[(times - first * WEEK_MIN) // _OFFSET_STEP_MIN])
+
+    def minute_of_day(self, time_min: ArrayLike) -> NDArray[np.int64]:
+        return self.local_min(time_min) % DAY_MIN
+
+    def day(self, time_min: ArrayLike) -> NDArray[np.int64]:
+        """Local days since 1970."""
+        return self.local_min(time_min) // DAY_MIN
+
+    def weekday(self, time_min: ArrayLike) -> NDArray[np.int64]:
+        """Monday is 0."""
+        return weekday_of(self.day(time_min))
+
+    def is_weekend(self, time_min: ArrayLike) -> NDArray[np.bool_]:
+        return self.weekday(time_min) >= 5
+
+    def datetime(self, time_min: int) -> datetime:
+        return datetime.fromtimestamp(time_min * 60, self.zone)
+
+
+def weekday_of(day: ArrayLike) -> NDArray[np.int64]:
+    """The weekday of local day numbers; Monday is 0."""
+    return (np.asarray(day, dtype=np.int64) + _EPOCH_WEEKDAY) % 7
+
+
+@lru_cache(maxsize=1024)
+def _week_offsets_min(zone: tzinfo, week: int) -> NDArray[np.int16]:
+    def offset_min(time_min: int) -> int:
+        return (datetime.fromtimestamp(time_min * 60, zone).utcoffset() or timedelta()) // timedelta(minutes=1)
+
+    times = range(week * WEEK_MIN, (week + 1) * WEEK_MIN, _OFFSET_STEP_MIN)
+    if offset_min(times[0]) == offset_min(times[-1]):
+        return np.full(len(times), offset_min(times[0]), np.int16)
+    return np.array([offset_min(time) for time in times], np.int16)

@@ -1,0 +1,50 @@
+"""The `wattahead` command. Each subcommand is a module with a click `command`, imported only when it runs."""
+
+from importlib import import_module
+from typing import Any
+
+import click
+
+from wattahead import __version__
+from wattahead.errors import UserError
+
+_MODULES = {
+    "demo": "demo",
+    "discover": "discover",
+    "check": "check",
+    "import": "import_history",
+    "train": "train",
+    "run": "run",
+    "status": "status",
+    "notify-test": "notify_test",
+    "export": "export_history",
+    "replay": "replay",
+    "backtest": "backtest",
+}
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        command: click.Command = import_module(f"{__name__}.{_MODULES[cmd_name]}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except UserError as error:
+            raise _BadInput(str(error)) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="wattahead")
+def main() -> None:
+    """Forecasts and appliance alerts from a home's MQTT power meters."""

@@ -1,0 +1,47 @@
+"""One home after a closed minute: all that the outputs and the web page are given."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from wattmodels.history import Readings
+from wattmodels.localtime import Calendar
+from wattmodels.results import Accuracy, AlertStatus, Event, Forecast, MeterState, Occupancy
+from wattmodels.types import Horizon, Json, Meter
+
+
+@dataclass(frozen=True)
+class MeterView:
+    meter: Meter
+    state: MeterState
+    forecasts: Mapping[Horizon, Forecast]  # the blend's; none until the meter has reported
+    models: Mapping[tuple[str, Horizon], Forecast]  # the single models that are published
+    alerts: AlertStatus
+    has_cycles: bool
+
+
+@dataclass(frozen=True)
+class PeakRisk:
+    """The chance that this quarter-hour's mean passes the configured limit."""
+
+    start_min: int
+    limit_w: float
+    mean_so_far_w: float | None
+    chance: float
+
+
+@dataclass(frozen=True)
+class HomeView:
+    """Never changed once made, so any thread may read it."""
+
+    name: str
+    calendar: Calendar
+    issued_min: int  # the end of the closed minute, and the origin of the forecasts
+    meters: Mapping[str, MeterView]  # `total`, `base` and discovered loads too
+    events: tuple[Event, ...]  # new since the last view
+    recent: Readings  # the last two days of each of `meters`, in whole quarter-hours
+    last_minutes: Readings  # and the last three hours, in minutes
+    away: bool
+    occupancy: Occupancy | None
+    accuracy: tuple[Accuracy, ...]
+    peak: PeakRisk | None
+    health: Json  # the `health` payload
