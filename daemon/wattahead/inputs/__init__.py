@@ -1,0 +1,1 @@
+"""From meters' MQTT messages to minute means."""

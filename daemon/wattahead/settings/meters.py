@@ -1,0 +1,110 @@
+"""A `[meters.<name>]` section of the config."""
+
+from datetime import date, datetime, time, tzinfo
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from wattahead.inputs.units import UNITS, find_unit
+from wattahead.settings.section import Section, Slug
+from wattmodels.types import Meter
+
+MeterRole = Literal["mains", "grid", "solar", "battery", "temperature", "appliance"]
+MAX_PARTS = 12  # topics or fields in one list: three phases of four tariffs
+_MAX_TOPIC_BYTES = 1024
+
+
+def _check_topic(topic: str) -> str:
+    if not topic or len(topic.encode()) > _MAX_TOPIC_BYTES or not topic.isprintable():
+        raise ValueError(f"a topic is 1 to {_MAX_TOPIC_BYTES} bytes of printable text")
+    if "+" in topic or "#" in topic:
+        raise ValueError("a topic cannot hold the wildcards + or #; to add phases, list their topics")
+    return topic
+
+
+def _listed(value: object) -> object:
+    return (value,) if isinstance(value, str) else value
+
+
+def _check_distinct(parts: tuple[str, ...]) -> tuple[str, ...]:
+    if len(set(parts)) < len(parts):
+        raise ValueError("an entry is listed twice")
+    return parts
+
+
+_Topic = Annotated[str, AfterValidator(_check_topic)]
+_Path = Annotated[str, Field(min_length=1, max_length=256)]
+_Topics = Annotated[
+    tuple[_Topic, ...], Field(max_length=MAX_PARTS), BeforeValidator(_listed), AfterValidator(_check_distinct)
+]
+_Paths = Annotated[
+    tuple[_Path, ...], Field(max_length=MAX_PARTS), BeforeValidator(_listed), AfterValidator(_check_distinct)
+]
+
+
+class MeterSettings(Section):
+    """The meter reads the sum of every `field` of every `topic`, less the same for the `minus_` keys."""
+
+    topic: _Topics
+    field: _Paths = ()
+    minus_topic: _Topics = ()
+    minus_field: _Paths = ()
+    unit: str | None = None  # None: as the dialect has it, else W, or C for a temperature
+    invert: bool = False
+    role: MeterRole = "appliance"
+    availability_topic: _Topics | None = None  # None: the dialect's own; empty: none
+    stale_after_s: Annotated[float, Field(gt=0)] | None = None  # None: learned; inf: never
+    time_field: _Path | None = None
+    kind: Slug | None = None
+    deferrable: bool = False
+    since: date | None = None
+
+    @field_validator("topic")
+    @classmethod
+    def _some_topic(cls, topics: tuple[str, ...]) -> tuple[str, ...]:
+        if not topics:
+            raise ValueError("name at least one topic")
+        return topics
+
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, spelling: str | None) -> str | None:
+        if spelling is None:
+            return None
+        if unit := find_unit(spelling):
+            return unit.symbol
+        raise ValueError(f"the unit must be one of {', '.join(UNITS)}")
+
+    @field_validator("role", "kind", mode="before")
+    @classmethod
+    def _any_case(cls, value: object) -> object:
+        return value.strip().lower() if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        is_temperature = self.role == "temperature"
+        if self.unit and (UNITS[self.unit].quantity == "temperature") != is_temperature:
+            raise ValueError(f'unit "{self.unit}" does not suit role "{self.role}"')
+        if is_temperature and (len(self.added) > 1 or self.subtracted):
+            raise ValueError("a temperature has one topic and one field")
+        if set(self.added) & set(self.subtracted):
+            raise ValueError("the same reading is both added and subtracted")
+        if self.deferrable and self.role != "appliance":
+            raise ValueError("only an appliance can be deferrable")
+        return self
+
+    @property
+    def added(self) -> list[tuple[str, str | None]]:
+        """(topic, field) of each reading that is added."""
+        return [(topic, field) for topic in self.topic for field in self.field or (None,)]
+
+    @property
+    def subtracted(self) -> list[tuple[str, str | None]]:
+        if not (self.minus_topic or self.minus_field):
+            return []
+        fields = self.minus_field or self.field or (None,)
+        return [(topic, field) for topic in self.minus_topic or self.topic for field in fields]
+
+    def to_meter(self, name: str, zone: tzinfo) -> Meter:
+        since_min = int(datetime.combine(self.since, time(), zone).timestamp()) // 60 if self.since else None
+        return Meter(name, self.role, self.kind, self.deferrable, since_min)
