@@ -1,0 +1,62 @@
+"""The sections for what people plug in: `[web]`, `[homeassistant]`, `[notify]` and `[feeds]`."""
+
+from ipaddress import ip_address
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, SecretStr, StringConstraints, field_validator, model_validator
+
+from wattahead.settings.section import Section, Slug
+from wattmodels.results import ALERT_KINDS, AlertKind, CycleKind
+
+MIN_TOKEN_LENGTH = 16  # too long to guess over a network
+TopicPrefix = Annotated[str, StringConstraints(pattern=r"^[\w.-]+(/[\w.-]+)*$")]
+MqttFeed = Literal["predbat", "haeo"]  # EMHASS and EOS take theirs over HTTP
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+class WebSettings(Section):
+    enabled: bool = True
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(8650, ge=0, le=65535)  # 0: any free port
+    token: SecretStr | None = None
+    allowed_hosts: tuple[str, ...] = ()  # names that a `Host` header may carry, besides addresses and localhost
+
+    @model_validator(mode="after")
+    def _guarded(self) -> Self:
+        if self.token is None:
+            if self.enabled and not is_loopback(self.host):
+                raise ValueError("a host beyond loopback needs a `token`; `openssl rand -hex 16` makes one")
+        elif len(self.token.get_secret_value()) < MIN_TOKEN_LENGTH:
+            raise ValueError(f"the `token` needs {MIN_TOKEN_LENGTH} characters; `openssl rand -hex 16` makes one")
+        return self
+
+
+class HomeAssistantSettings(Section):
+    enabled: bool = True
+    discovery_prefix: TopicPrefix = "homeassistant"
+
+
+class NotifySettings(Section):
+    urls: tuple[SecretStr, ...] = ()  # Apprise URLs, which hold tokens
+    kinds: tuple[CycleKind | AlertKind, ...] = ("finished", *ALERT_KINDS)
+
+    @field_validator("urls", "kinds", mode="before")
+    @classmethod
+    def _one_is_a_list(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value
+
+
+class FeedSettings(Section):
+    meter: Slug = "base"
+    publish: tuple[MqttFeed, ...] = ()
+
+    @field_validator("publish", mode="before")
+    @classmethod
+    def _one_is_a_list(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value
