@@ -1,0 +1,1 @@
+"""The demo: a simulated home, an embedded broker and the real daemon."""
