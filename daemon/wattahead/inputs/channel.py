@@ -1,0 +1,269 @@
+"""One stream of readings, held between messages for as long as its sender can be believed alive."""
+
+import math
+from typing import Any
+
+from wattahead.inputs.bins import MinuteBins
+from wattahead.inputs.counters import Counter
+from wattahead.inputs.rhythm import IDLE_W, Rhythm
+from wattahead.inputs.sources import Source
+from wattahead.settings.meters import MeterSettings
+
+_DUSK_W = 50.0  # an inverter that vanishes below this has gone to sleep
+_WILL_DELAY_S = 600.0  # the longest that an "offline" trails a death: Zigbee2MQTT's timeout
+_RESUME_WITHIN_S = 600.0  # after a longer break, too much may have been missed
+_CLOCK_TRUST_S = 86_400.0  # a device's clock that is further off than this was never set
+
+
+class Channel:
+    """Power or a temperature. `status` is waiting, live, no_value, stale, offline or disconnected."""
+
+    def __init__(self, settings: MeterSettings, source: Source, sign: float) -> None:
+        self.source = source
+        self.sign = sign
+        self.status = "waiting"
+        self.heard_s: float | None = None  # the last sign of life
+        self.dead_from_min: int | None = None  # for the owner to take
+        self.online: dict[str, bool | None] = {}  # by availability topic, the device's own first
+        self._settings = settings
+        self._bins = MinuteBins()
+        self._rhythm = Rhythm(source.dialect.period_s, whole_home=settings.role in ("mains", "grid"))
+        self._reading = math.nan  # the last one; kept through a break
+        self._unbroken = False  # have we listened, and has the device been up, ever since `heard_s`?
+        self._expires_s = math.inf
+        self._break_s = -math.inf
+        self._own_time_s = -math.inf
+        self._retained: float | None = None  # waits for the availability topic to vouch for it
+        self._unconfirmed: tuple[float, float] | None = None  # (reading, time) that came while offline
+
+    @property
+    def limit_s(self) -> float:
+        return self._settings.stale_after_s or self._rhythm.limit_s(self._is_idle(self._reading), self._vouched_for)
+
+    @property
+    def on_timer(self) -> bool:
+        return self._rhythm.period_s(self._is_idle(self._reading)) is not None
+
+    def receive(self, document: Any, retained: bool, at_s: float) -> str | None:
+        """Returns why the message was set aside, if it was."""
+        reading = self.source.read(document)
+        own_time_s = self.source.own_time_s(document)
+        if own_time_s is not None and abs(at_s - own_time_s) < _CLOCK_TRUST_S:
+            return self._receive_dated(reading, own_time_s, retained, at_s)
+        if retained:
+            self._retained = reading
+            return None if self._take_retained(at_s) else "retained"
+        return self._receive_live(reading, at_s)
+
+    def prove_alive(self, at_s: float) -> None:
+        """The device spoke of something else, so this reading stands."""
+        self._advance(at_s)
+        if self.status == "live":
+            self._hear(self._reading, at_s)
+
+    def set_online(self, topic: str, online: bool | None, at_s: float) -> None:
+        self._advance(at_s)
+        self.online[topic] = online
+        if False in self.online.values():
+            if self.status == "live" and self.heard_s is not None and not self._asleep:
+                self._mark_dead(max(self.heard_s, at_s - _WILL_DELAY_S))
+            self._retained = None
+            self._break("offline", at_s)
+        elif self.status == "offline":
+            self.status = "waiting"
+            unconfirmed, self._unconfirmed = self._unconfirmed, None
+            if unconfirmed and at_s - unconfirmed[1] < 60:
+                self._receive_live(unconfirmed[0], at_s)
+            else:
+                self.resume(at_s)
+        elif self.status == "live" and self.heard_s is not None:
+            self._expires_s = self.heard_s + self.limit_s
+        else:
+            self._take_retained(at_s)
+
+    def disconnect(self, at_s: float) -> None:
+        self._advance(at_s)
+        self.online = dict.fromkeys(self.online)
+        self._retained = None
+        self._break("disconnected", at_s)
+
+    def resume(self, at_s: float) -> None:
+        """After a short break, an idle meter that reports on change is still idle: it will not say so itself."""
+        if self.status == "disconnected":
+            self.status = "waiting"
+        was_silent = self._is_idle(self._reading) and not self.on_timer
+        if self._asleep or (was_silent and at_s - self._break_s <= _RESUME_WITHIN_S):
+            self._assume(0.0 if self._asleep else self._reading, at_s)
+
+    def close(self, minute: int) -> float:
+        self._advance(60.0 * (minute + 1))
+        return self._bins.close(minute)
+
+    def shift_clock(self, delta_s: float) -> None:
+        self._bins.shift(delta_s)
+        self._expires_s += delta_s
+        self._break_s += delta_s
+        self._unconfirmed = self.dead_from_min = None
+        if self.heard_s is not None:
+            self.heard_s += delta_s
+
+    @property
+    def _vouched_for(self) -> bool:
+        return next(iter(self.online.values()), None) is True
+
+    @property
+    def _asleep(self) -> bool:
+        return self._settings.role == "solar" and abs(self._power_w()) < _DUSK_W
+
+    def _power_w(self) -> float:
+        return self._reading
+
+    def _is_idle(self, reading: float) -> bool:
+        return abs(reading) < IDLE_W and self._settings.role != "temperature"
+
+    def _receive_dated(self, reading: float | None, own_time_s: float, retained: bool, at_s: float) -> str | None:
+        """A time that stands still betrays a cached reading. One that moves proves life, even if it is off."""
+        last_s, self._own_time_s = self._own_time_s, max(own_time_s, self._own_time_s)
+        if own_time_s < last_s - _RESUME_WITHIN_S:  # the device's clock was put right
+            self._own_time_s = own_time_s
+        elif own_time_s < last_s or (own_time_s == last_s and reading == self._reading):
+            return "old"
+        recent = 0 <= at_s - own_time_s <= min(self.limit_s, _RESUME_WITHIN_S)
+        if not recent and own_time_s < at_s and (retained or last_s == -math.inf):
+            return "old"
+        return self._receive_live(reading, own_time_s if recent and at_s - own_time_s < 60 else at_s)
+
+    def _receive_live(self, reading: float | None, at_s: float) -> str | None:
+        self._retained = None
+        if reading is None:
+            self.prove_alive(at_s)
+            return None
+        self._advance(at_s)
+        if math.isnan(reading):
+            self._break("no_value", at_s)
+            self._break_s = -math.inf
+            return "no_value"
+        if False in self.online.values():
+            # A bridge resends its cache for dead devices too. Only a changed reading overrules "offline".
+            earlier, self._unconfirmed = self._unconfirmed, (reading, at_s)
+            if earlier is None or earlier[0] == reading:
+                return "offline"
+            self.online = dict.fromkeys(self.online)
+        self._hold(reading, at_s)
+        self._hear(reading, at_s)
+        return None
+
+    def _take_retained(self, at_s: float) -> bool:
+        """A retained value is of unknown age. It stands only for a sender that would not repeat it, and is alive."""
+        reading = self._retained
+        if reading is None or math.isnan(reading) or self.status == "live" or False in self.online.values():
+            return False
+        idle = self._is_idle(reading)
+        silent_by_nature = self._rhythm.period_s(idle) is None and not self.source.is_counter
+        believable = silent_by_nature and (self._vouched_for or (idle and self.source.dialect.on_change))
+        at_night = self._settings.role == "solar" and idle and not self.source.is_counter
+        if not (believable or at_night or self._settings.stale_after_s == math.inf):
+            return False
+        self._retained = None
+        self._assume(reading, at_s)
+        return True
+
+    def _assume(self, reading: float, at_s: float) -> None:
+        """Hold a reading that no live message brought. It teaches nothing of the rhythm."""
+        self._advance(at_s)
+        self._unbroken = False
+        self._hold(reading, at_s)
+        self._hear(reading, at_s)
+        self._unbroken = False
+
+    def _hold(self, reading: float, at_s: float) -> None:
+        self._bins.value = reading
+
+    def _hear(self, reading: float, at_s: float) -> None:
+        if self._unbroken and self.heard_s is not None:
+            idle, overdue = self._is_idle(self._reading), self.status == "stale"
+            if not (overdue and self._asleep):
+                self._rhythm.learn(at_s - self.heard_s, idle, reading == self._reading, overdue)
+        self._reading, self.heard_s, self.status, self._unbroken = reading, at_s, "live", True
+        self._expires_s = at_s + self.limit_s
+
+    def _advance(self, to_s: float) -> None:
+        if to_s > self._expires_s and self.heard_s is not None:
+            self._bins.advance(self._expires_s)
+            self._expires_s = math.inf
+            if self._asleep:
+                self._bins.value, self._unbroken = 0.0, False
+            else:
+                self._bins.value, self.status = math.nan, "stale"
+                self._mark_dead(self.heard_s)
+        self._bins.advance(to_s)
+
+    def _mark_dead(self, since_s: float) -> None:
+        first_min = int(since_s // 60) + 1
+        self._bins.discard_from(first_min)
+        self.dead_from_min = first_min if self.dead_from_min is None else min(self.dead_from_min, first_min)
+
+    def _break(self, status: str, at_s: float) -> None:
+        if self.status == "live":
+            self._break_s = at_s
+        sleeping = self._asleep and status != "disconnected"
+        self._bins.value = 0.0 if sleeping else math.nan
+        self.status = "live" if sleeping else status
+        self._unbroken, self._expires_s = False, math.inf
+
+
+class CounterChannel(Channel):
+    """An energy counter. What it gained over one interval is paid out as power over the next, so no energy is lost.
+
+    Nothing published is revised, and so the power lags by one interval.
+    """
+
+    _LONGEST_PAYOUT_S = 3600.0
+    _LONGEST_TICK_S = 900.0
+
+    def __init__(self, settings: MeterSettings, source: Source, sign: float) -> None:
+        super().__init__(settings, source, sign)
+        self._counter = Counter()
+        self._read_s = self._rose_s = self._paid_by_s = -math.inf
+        self._tick_wh = math.inf  # the counter's resolution, as far as it has shown it
+        self._rate_w = math.nan
+
+    def shift_clock(self, delta_s: float) -> None:
+        super().shift_clock(delta_s)
+        self._read_s += delta_s
+        self._rose_s += delta_s
+        self._paid_by_s += delta_s
+
+    def resume(self, at_s: float) -> None:
+        if self.status == "disconnected":
+            self.status = "waiting"
+
+    def _power_w(self) -> float:
+        return self._rate_w
+
+    def _is_idle(self, reading: float) -> bool:
+        return True  # whatever came before, a silent counter means no use
+
+    def _hold(self, reading: float, at_s: float) -> None:
+        used_wh = self._counter.used_wh(reading, at_s)
+        interval_s, self._read_s = at_s - self._read_s, at_s
+        if self.status != "live":  # what was used during a gap belongs to the gap
+            self._bins.value, self._rose_s, self._paid_by_s = math.nan, at_s, -math.inf
+            return
+        if used_wh > 0:
+            self._tick_wh = min(self._tick_wh, used_wh)
+            if used_wh < 1.5 * self._tick_wh:  # a single tick has been building up since the last
+                interval_s = max(interval_s, min(at_s - self._rose_s, self._LONGEST_TICK_S))
+            owed_wh = used_wh + (self._rate_w * (self._paid_by_s - at_s) / 3600 if self._paid_by_s > at_s else 0.0)
+            payout_s = min(max(interval_s, 1.0), self._LONGEST_PAYOUT_S)
+            self._rate_w, self._rose_s, self._paid_by_s = owed_wh * 3600 / payout_s, at_s, at_s + payout_s
+        elif self._paid_by_s <= at_s:
+            self._rate_w = 0.0
+        self._bins.value = self._rate_w
+
+    def _advance(self, to_s: float) -> None:
+        if self._bins.value > 0 and to_s > self._paid_by_s:
+            super()._advance(self._paid_by_s)
+            if self.status == "live":
+                self._bins.value = 0.0
+        super()._advance(to_s)

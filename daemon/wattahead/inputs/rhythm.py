@@ -1,0 +1,87 @@
+"""How long a meter may be silent: for one that reports on a timer silence is death, for the rest it is no change."""
+
+import math
+
+IDLE_W = 10.0  # above any standby draw; many plugs fall silent below it
+_MISSED_BEATS = 3.0
+_SHORTEST_LIMIT_S = 90.0  # rides out a Wi-Fi reconnect
+_STEADY_LOAD_S = 12 * 3600.0  # the longest that a running appliance stays unchanged: a car's charge
+_STEADY_HOME_S = 3600.0  # and a whole home
+_BURST_S = 0.5  # messages this close are one report
+_MEMORY_HALF_LIFE_S = 3 * 86_400.0
+_REPEATS_TO_SUSPECT = 3
+_REPEATS_TO_PROVE = 20
+_EVEN_GAPS_TO_SUSPECT = 30
+_GAPS_TO_KNOW_A_HOME = 5
+_GAPS_BETWEEN_OUTAGES = 10  # silences that come closer than this are the rhythm, not outages
+
+
+class _Gaps:
+    """The silences that followed readings at one level, idle or running."""
+
+    __slots__ = ("count", "even", "last_s", "longest_s", "repeats", "since_outage")
+
+    def __init__(self) -> None:
+        self.count = self.repeats = self.even = 0
+        self.since_outage = _GAPS_BETWEEN_OUTAGES
+        self.last_s = self.longest_s = 0.0
+
+    @property
+    def timed(self) -> bool:
+        return self.repeats >= _REPEATS_TO_SUSPECT or self.even >= _EVEN_GAPS_TO_SUSPECT
+
+    def add(self, gap_s: float, repeated: bool) -> None:
+        self.count += 1
+        self.since_outage += 1
+        self.repeats += repeated
+        self.even = self.even + 1 if abs(gap_s - self.last_s) <= 0.4 * self.last_s else 0
+        self.last_s = gap_s
+        self.longest_s = max(gap_s, self.longest_s * 0.5 ** (gap_s / _MEMORY_HALF_LIFE_S))
+
+
+class Rhythm:
+    """A sender is on a timer if it repeats unchanged readings, or never skips a beat.
+
+    Idle and running are learned apart, because a plug that reports on change chatters while the appliance runs and
+    says nothing for days after. One that keeps a timer while idle keeps it while running too.
+    """
+
+    __slots__ = ("_idle", "_running", "_shipped_period_s", "_whole_home")
+
+    def __init__(self, shipped_period_s: float | None, whole_home: bool) -> None:
+        self._shipped_period_s = shipped_period_s
+        self._whole_home = whole_home  # never still for long, however it reports
+        self._idle = _Gaps()
+        self._running = self._idle if whole_home else _Gaps()
+
+    def period_s(self, idle: bool) -> float | None:
+        """The longest ordinary silence; None for a sender that, for all we know, reports only on change."""
+        if self._idle.timed or (self._whole_home and self._idle.count >= _GAPS_TO_KNOW_A_HOME):
+            return self._idle.longest_s if idle else max(self._idle.longest_s, self._running.longest_s)
+        if self._running.timed and not idle:
+            return self._running.longest_s
+        if self._shipped_period_s:
+            return max(self._shipped_period_s, self._idle.longest_s, self._running.longest_s)
+        return None
+
+    def limit_s(self, idle: bool, vouched_for: bool) -> float:
+        """The silence after which the meter is dead. `vouched_for`: its availability topic says online."""
+        period_s = self.period_s(idle)
+        if period_s is not None:
+            return max(_MISSED_BEATS * period_s, _SHORTEST_LIMIT_S)
+        if self._whole_home:
+            return _STEADY_HOME_S
+        return math.inf if idle or vouched_for else max(_STEADY_LOAD_S, _MISSED_BEATS * self._running.longest_s)
+
+    def learn(self, gap_s: float, idle: bool, repeated: bool, overdue: bool) -> None:
+        """Take in a silence that has ended. `overdue`: it outlasted the limit."""
+        if gap_s < _BURST_S:
+            return
+        gaps = self._idle if idle else self._running
+        if overdue:
+            proven = self._whole_home or max(gaps.repeats, self._idle.repeats) >= _REPEATS_TO_PROVE
+            is_outage = proven and gaps.since_outage >= _GAPS_BETWEEN_OUTAGES
+            gaps.since_outage = 0
+            if is_outage:
+                return
+        gaps.add(gap_s, repeated and not overdue)
