@@ -30,13 +30,12 @@ class Fit:
 
 
 def select(hours: Hours, state_counts: Sequence[int], max_harmonics: int) -> Fit:
-    """The paper's order: states without a clock, then harmonics while BIC falls, then temperature."""
+    """The paper's order: states without a clock, then harmonics, then temperature."""
     best = min((maximise(first_guess(hours, states), hours) for states in state_counts), key=lambda fit: fit.bic)
-    for _ in range(max_harmonics):
-        richer = with_another_harmonic(best, hours)
-        if richer.bic >= best.bic and best.model.harmonics > 0:  # a twice-daily habit shows only at the second
-            break
-        best = richer
+    richer = best
+    while richer.model.harmonics < min(best.model.harmonics + 2, max_harmonics):  # a habit may skip a harmonic
+        richer = with_another_harmonic(richer, hours)
+        best = min(best, richer, key=lambda fit: fit.bic)
     return with_temperature(best, hours)
 
 

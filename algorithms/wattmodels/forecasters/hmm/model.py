@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from wattmodels.forecasters.hmm import chain
 from wattmodels.forecasters.hmm.hours import hours_of
 from wattmodels.forecasters.hmm.parameters import GammaHmm
 from wattmodels.forecasters.hmm.predictive import predict
@@ -45,7 +44,7 @@ class Hmm(PerMeter):
 
     def forecast_meter(self, fitted: Arrays, past: Past, row: int, grid: Grid, rng: np.random.Generator) -> Paths:
         model, hours = GammaHmm.from_arrays(fitted), hours_of(past, row, _FILTER_HOURS)
-        now = chain.filtered(model.transitions(hours.minute_of_day), model.likelihood(hours))[-1]
+        now = model.follow(hours)[1][-1]
         starts_min = np.arange(grid.start_min - grid.start_min % HOUR_MIN, grid.end_min, HOUR_MIN)
         temp_c = np.full(len(starts_min), np.nan)
         if model.slope_per_c.any():

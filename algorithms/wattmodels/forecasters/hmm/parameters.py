@@ -12,6 +12,7 @@ from wattmodels.localtime import DAY_MIN
 from wattmodels.types import Arrays, Floats, Ints
 
 LIKELIHOOD_FLOOR = 1e-30  # a reading that no state explains says nothing of the state
+_SURPRISE = 0.002  # any move may happen, or a clockwork home's filter would trust the clock over the meter
 _TAIL = 1e-9  # caps a residual at 6 standard deviations
 _NORMAL = NormalDist()
 
@@ -80,6 +81,12 @@ class GammaHmm:
         """[hour, state]: the chance of the interval that holds each reading (equation 15); 1 in a gap."""
         chance = self.bins(hours).masses(*self.emissions(hours)).sum(axis=0)
         return np.where(hours.seen[:, None] > 0, chance + LIKELIHOOD_FLOOR, 1.0)
+
+    def follow(self, hours: Hours) -> tuple[Floats, Floats]:
+        """The live filter: the state's distribution, [hour, state], before and after each hour's own reading."""
+        transitions = (1 - _SURPRISE) * self.transitions(hours.minute_of_day) + _SURPRISE / self.states
+        states = chain.filtered(transitions, self.likelihood(hours))
+        return np.einsum("ti,tij->tj", states[:-1], transitions), states[1:]
 
     def decode(self, hours: Hours) -> Ints:
         """[hour]: the likeliest sequence of states, given all the hours."""
