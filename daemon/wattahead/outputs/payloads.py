@@ -1,0 +1,126 @@
+"""The JSON that is published: no NaN, whole watts, and times in ISO 8601 with the home's offset."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from pydantic_core import to_json
+
+from wattahead.view import HomeView, PeakRisk
+from wattmodels.localtime import Calendar
+from wattmodels.results import Accuracy, AlertStatus, Cycle, Event, Forecast, MeterState
+from wattmodels.types import Floats, Json
+
+
+def encode(payload: object) -> bytes:
+    return to_json(payload, inf_nan_mode="null")
+
+
+def iso_time(time_min: int, calendar: Calendar) -> str:
+    return calendar.datetime(int(time_min)).isoformat()
+
+
+def whole(value: float | None) -> int | None:
+    return None if value is None or not math.isfinite(value) else round(float(value))
+
+
+def whole_watts(watts: Floats) -> list[int]:
+    rounded: list[int] = np.rint(watts).astype(np.int64).tolist()
+    return rounded
+
+
+def share(value: float | None) -> float | None:
+    return None if value is None or not math.isfinite(value) else round(float(value), 3)
+
+
+def state_payload(state: MeterState, calendar: Calendar) -> Json:
+    return {
+        "time": iso_time(state.time_min, calendar),
+        "power_w": whole(state.power_w),
+        "measured": bool(state.measured),
+        "state": whole(state.state),
+        "on": None if state.on is None else bool(state.on),
+        "elapsed_min": whole(state.elapsed_min),
+        "cycle": _cycle_payload(state.cycle, calendar) if state.cycle else None,
+    }
+
+
+def _cycle_payload(cycle: Cycle, calendar: Calendar) -> Json:
+    return {
+        "phase": cycle.phase,
+        "started": iso_time(cycle.started_min, calendar),
+        "remaining_min": dict(zip(("p10", "p50", "p90"), map(whole, cycle.remaining_min), strict=True)),
+        "remaining_wh": whole(cycle.remaining_wh),
+    }
+
+
+def forecast_payload(forecast: Forecast, issued_min: int, calendar: Calendar) -> Json:
+    return {"issued": iso_time(issued_min, calendar), **curves_payload(forecast, calendar)}
+
+
+def curves_payload(forecast: Forecast, calendar: Calendar) -> Json:
+    """A forecast without its time of issue."""
+    energy = forecast.energy_wh
+    return {
+        "start": iso_time(forecast.grid.start_min, calendar),
+        "step_s": forecast.grid.step_min * 60,
+        "model": forecast.model,
+        "mean_w": whole_watts(forecast.mean_w),
+        "p10_w": whole_watts(forecast.p10_w),
+        "p50_w": whole_watts(forecast.p50_w),
+        "p90_w": whole_watts(forecast.p90_w),
+        "p_on": forecast.p_on.astype(np.float64).round(3).tolist(),
+        "energy_wh": {name: whole(getattr(energy, name)) for name in ("mean", "p10", "p50", "p90")},
+    }
+
+
+def event_payload(event: Event, calendar: Calendar) -> Json:
+    """A cycle's start or finish, or an alert being raised or cleared."""
+    active = {"active": bool(event.active)} if event.is_alert else {}
+    time = iso_time(event.time_min, calendar)
+    return {"time": time, "meter": event.meter, "kind": event.kind, **active, "detail": event.detail}
+
+
+def alerts_payload(alerts: AlertStatus, calendar: Calendar) -> Json:
+    return {
+        "active": [event.kind for event in alerts.active],
+        "armed": list(alerts.armed),
+        "muted": list(alerts.muted),
+        "raised": [event_payload(event, calendar) for event in alerts.active],
+    }
+
+
+def occupancy_payload(view: HomeView) -> Json:
+    occupancy = view.occupancy
+    return {
+        "time": iso_time(view.issued_min, view.calendar),
+        "away": view.away,
+        "level": int(occupancy.level) if occupancy else None,
+        "p_level": [share(chance) for chance in occupancy.p_level] if occupancy else [],
+        "p_empty": share(occupancy.p_empty) if occupancy else None,
+        "residual": share(occupancy.residual) if occupancy else None,
+    }
+
+
+def peak_payload(peak: PeakRisk, calendar: Calendar) -> Json:
+    return {
+        "start": iso_time(peak.start_min, calendar),
+        "limit_w": whole(peak.limit_w),
+        "mean_so_far_w": whole(peak.mean_so_far_w),
+        "chance": share(peak.chance),
+    }
+
+
+def accuracy_payload(scores: Iterable[Accuracy]) -> Json:
+    """One meter's scores, by horizon and model."""
+    payload: Json = {}
+    for score in scores:
+        payload.setdefault(score.horizon, {})[score.model] = {
+            "rmse_w": whole(score.rmse_w),
+            "pinball_w": whole(score.pinball_w),
+            "skill": share(score.skill),
+            "coverage": share(score.coverage),
+            "weight": share(score.weight),
+            "scored": int(score.scored),
+        }
+    return payload

@@ -1,0 +1,73 @@
+"""Errors in a config, in the user's terms. No value is repeated unless it cannot be a secret."""
+
+import re
+from collections.abc import Sequence
+from difflib import get_close_matches
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from wattahead.settings.model import Settings
+from wattahead.settings.section import SLUG_PATTERN
+
+_BY_TYPE = {
+    "missing": "this key is required",
+    "model_type": "this must be a section with keys of its own",
+    "dict_type": "this must be a section with keys of its own",
+    "tuple_type": 'this must be a list, such as ["a", "b"]',
+    "string_type": "this must be text in quotes",
+    "path_type": "this must be a path in quotes",
+}
+_SYNTAX_HINTS = (
+    (r"[\u201c\u201d\u2018\u2019]", "Use straight quotes."),
+    (r"[\u00a0\u200b\u202f]", "The line holds an invisible character or a no-break space: type it again."),
+    (r"^\s*[\w.]+\s*:", "Write `key = value`."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r'=\s*"[^"]*\\', "Put text with backslashes in single quotes."),
+    (r"^[^=]*=\s*([A-Za-z/~]|\d+\.\d+\.)", "Put text in quotes."),
+)
+
+
+def explain(error: ValidationError) -> list[str]:
+    details = [detail for detail in error.errors() if detail["type"] != "default_factory_not_called"]
+    return list(dict.fromkeys(": ".join(filter(None, (_key(detail["loc"]), _cause(detail)))) for detail in details))
+
+
+def explain_syntax(error: ValueError, text: str) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rpartition("\n")[2]
+    hint = next((hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line[:1000])), "")
+    return f"{error}. {hint}".rstrip()
+
+
+def _key(location: Sequence[int | str]) -> str:
+    return ".".join(part for part in location if isinstance(part, str) and part != "[key]")
+
+
+def _cause(detail: ErrorDetails) -> str:
+    context = detail.get("ctx", {})
+    if detail["type"] == "extra_forbidden":
+        return f"unknown key; {_suggestion(detail['loc'])}"
+    if context.get("pattern") == SLUG_PATTERN:
+        return "a name has up to 64 letters, digits, `_` and `-`, and starts with a letter or digit"
+    if detail["type"] == "value_error":
+        return str(context["error"])
+    return _BY_TYPE.get(detail["type"]) or detail["msg"].replace("Input should", "this should")
+
+
+def _suggestion(location: Sequence[int | str]) -> str:
+    key, known = str(location[-1]).lower(), _keys_at(location[:-1])
+    homes = [section for section in Settings.model_fields if key in _keys_at([section, "any"])]
+    if close := get_close_matches(key, known, 1, 0.75 if homes else 0.6):
+        return f"did you mean `{close[0]}`?"
+    if homes:
+        return f"it belongs under [{homes[0]}{'.<name>' if homes[0] in ('meters', 'loads') else ''}]"
+    return f"the keys here are {', '.join(known)}"
+
+
+def _keys_at(location: Sequence[int | str]) -> list[str]:
+    """The keys of the section that holds or is `location`. No section has a section within it."""
+    annotation: Any = Settings.model_fields[str(location[0])].annotation if location else Settings
+    kinds = (annotation, *get_args(annotation))
+    return next(list(kind.model_fields) for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel))

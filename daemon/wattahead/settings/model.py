@@ -1,0 +1,84 @@
+"""The whole config of one home."""
+
+from collections import Counter
+from typing import Self
+
+from pydantic import Field, field_validator, model_validator
+
+from wattahead.settings.core import (
+    ForecastSettings,
+    HomeSettings,
+    InfluxSettings,
+    LoadSettings,
+    MqttSettings,
+    OutputSettings,
+    TrainingSettings,
+)
+from wattahead.settings.integrations import FeedSettings, HomeAssistantSettings, NotifySettings, WebSettings
+from wattahead.settings.meters import MeterSettings
+from wattahead.settings.section import Section, Slug
+from wattmodels.localtime import Calendar
+from wattmodels.types import HomeSpec, Meter
+
+MAX_METERS = 100  # a fully metered panel has about 40 circuits
+_DERIVED = ("total", "base")
+
+
+class Settings(Section):
+    home: HomeSettings = Field(default_factory=HomeSettings)
+    mqtt: MqttSettings = Field(default_factory=MqttSettings)
+    influxdb: InfluxSettings | None = None
+    web: WebSettings = WebSettings()
+    meters: dict[Slug, MeterSettings] = {}  # noqa: RUF012 (pydantic copies defaults)
+    loads: dict[Slug, LoadSettings] = {}  # noqa: RUF012
+    forecast: ForecastSettings = ForecastSettings()
+    output: OutputSettings = OutputSettings()
+    training: TrainingSettings = TrainingSettings()
+    homeassistant: HomeAssistantSettings = HomeAssistantSettings()
+    notify: NotifySettings = NotifySettings()
+    feeds: FeedSettings = FeedSettings()
+    _status_topic: str | None = None
+
+    @field_validator("meters")
+    @classmethod
+    def _usable_meters(cls, meters: dict[str, MeterSettings]) -> dict[str, MeterSettings]:
+        if len(meters) > MAX_METERS:
+            raise ValueError(f"a home has at most {MAX_METERS} meters, and this one has {len(meters)}")
+        if taken := [name for name in meters if name in _DERIVED]:
+            raise ValueError(f'"{taken[0]}" is the name of a series that is derived; call that meter something else')
+        return meters
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        names = Counter([*_DERIVED, *self.meters, *(load.name or key for key, load in self.loads.items())])
+        if twice := [name for name, count in names.items() if count > 1]:
+            raise ValueError(f'loads: the name "{twice[0]}" is taken by a meter or another load')
+        return self
+
+    @property
+    def root_topic(self) -> str:
+        return f"{self.mqtt.prefix}/{self.home.name}"
+
+    @property
+    def status_topic(self) -> str:
+        """Where `online` and `offline` are said. Homes that share a connection share this topic."""
+        return self._status_topic or f"{self.root_topic}/status"
+
+    def with_status_topic(self, topic: str) -> Self:
+        copy = self.model_copy()
+        copy._status_topic = topic
+        return copy
+
+    def spec(self) -> HomeSpec:
+        return HomeSpec(
+            meters=tuple(meter.to_meter(name, self.home.zone) for name, meter in self.meters.items()),
+            calendar=Calendar(self.home.zone),
+            day_step_min=self.forecast.day_step,
+            loads={
+                key: Meter(load.name or key, kind=load.kind, deferrable=load.deferrable, discovered=True)
+                for key, load in self.loads.items()
+            },
+            models=self.forecast.publish,
+            blend_lstm=self.forecast.lstm,
+            lean=self.forecast.lean,
+        )

@@ -1,0 +1,88 @@
+"""A table of evenly spaced means, packed into one row per meter and block of time."""
+
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wattmodels.localtime import DAY_MIN, HOUR_MIN
+from wattmodels.types import SLOT_MIN, Floats
+
+_STORED = np.dtype("<f4")
+
+
+@dataclass(frozen=True)
+class BlockTable:
+    """Spans are whole steps. Against a row per value, blocks read 60 times fewer rows and take a third of the room."""
+
+    name: str
+    step_min: int
+    block_min: int
+
+    @property
+    def _steps(self) -> int:
+        return self.block_min // self.step_min
+
+    def read(self, db: sqlite3.Connection, meters: Sequence[int | None], start_min: int, end_min: int) -> Floats:
+        """[meter, step], with NaN for whatever is absent."""
+        first, blocks = self._blocks(db, meters, start_min, end_min)
+        return self._window(first, blocks, start_min, end_min)
+
+    def write(
+        self, db: sqlite3.Connection, meters: Sequence[int], start_min: int, values: Floats, overwrite: bool = False
+    ) -> int:
+        """Fill gaps, or with `overwrite` set every value, NaN too. Gives the number of values changed."""
+        end_min = start_min + values.shape[1] * self.step_min
+        first, blocks = self._blocks(db, meters, start_min, end_min)
+        window = self._window(first, blocks, start_min, end_min)
+        changed = np.zeros(blocks.shape, np.bool_)
+        wanted = ~(np.isnan(window) & np.isnan(values)) if overwrite else np.isnan(window) & np.isfinite(values)
+        self._window(first, changed, start_min, end_min)[:] = wanted
+        window[wanted] = values[wanted]
+        for block, row in np.argwhere(changed.any(axis=2).T).tolist():
+            key, means = (first + block, meters[row]), blocks[row, block]
+            if np.isnan(means).all():
+                db.execute(f"DELETE FROM {self.name} WHERE block = ? AND meter = ?", key)
+            else:
+                db.execute(f"REPLACE INTO {self.name} VALUES (?, ?, ?)", (*key, means.astype(_STORED).tobytes()))
+        return int(wanted.sum())
+
+    def span(self, db: sqlite3.Connection, meters: Sequence[int]) -> tuple[int, int] | None:
+        """From the first value of these meters to the end of the last."""
+        ends = []
+        for order in ("ASC", "DESC"):
+            rows = db.execute(f"SELECT block, meter FROM {self.name} ORDER BY block {order}")
+            block = next((block for block, meter in rows if meter in meters), None)
+            rows.close()
+            if block is None:
+                return None
+            start_min = block * self.block_min
+            known = np.isfinite(self.read(db, meters, start_min, start_min + self.block_min)).any(axis=0)
+            steps = np.argmax(known) if order == "ASC" else self._steps - np.argmax(known[::-1])
+            ends.append(start_min + int(steps) * self.step_min)
+        return ends[0], ends[1]
+
+    def _blocks(
+        self, db: sqlite3.Connection, meters: Sequence[int | None], start_min: int, end_min: int
+    ) -> tuple[int, Floats]:
+        first, end = start_min // self.block_min, -(-end_min // self.block_min)
+        blocks = np.full((len(meters), max(end - first, 0), self._steps), np.nan, np.float32)
+        rows = {meter: row for row, meter in enumerate(meters)}
+        query = f"SELECT block, meter, means FROM {self.name} WHERE block >= ? AND block < ?"
+        for block, meter, means in db.execute(query, (first, end)):
+            if meter in rows:
+                try:
+                    blocks[rows[meter], block - first] = np.frombuffer(means, _STORED)
+                except (ValueError, TypeError, IndexError) as error:
+                    raise sqlite3.DatabaseError(f"a row of {self.name} is malformed") from error
+        return first, blocks
+
+    def _window(self, first: int, blocks: np.ndarray, start_min: int, end_min: int) -> np.ndarray:
+        offset = (start_min - first * self.block_min) // self.step_min
+        flat = blocks.reshape(len(blocks), blocks.shape[1] * self._steps)
+        return flat[:, offset : offset + max(end_min - start_min, 0) // self.step_min]
+
+
+MINUTES = BlockTable("minutes", 1, HOUR_MIN)
+SLOTS = BlockTable("slots", SLOT_MIN, DAY_MIN)

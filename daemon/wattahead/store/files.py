@@ -1,0 +1,89 @@
+"""Private files that are replaced whole, locked, or set aside."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO
+
+from wattahead.store.errors import StoreError
+
+_MAX_SET_ASIDE = 3  # a failing card must not fill up with copies
+
+
+@contextmanager
+def disk_errors(action: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(f"Cannot {action}: {error.strerror or error}.") from error
+
+
+def make_folder(folder: Path) -> None:
+    with disk_errors(f"create the folder {folder}"):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+
+def open_private(path: Path, flags: int = 0) -> int:
+    """A descriptor for writing a file that only its owner can read: when a household is home is private."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | flags, 0o600)
+    if os.geteuid() == 0:  # `sudo wattahead train` must leave a file that the service's user can read
+        with suppress(OSError):
+            folder = path.parent.stat()
+            os.fchown(descriptor, folder.st_uid, folder.st_gid)
+    return descriptor
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write, sync, rename: after a crash the file is the old one or the new one. One writer at a time."""
+    partial = path.with_name(f"{path.name}.partial")
+    with disk_errors(f"write {path}"):
+        try:
+            partial.unlink(missing_ok=True)
+            with os.fdopen(open_private(partial, os.O_EXCL), "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a damaged file, with SQLite's companions if it has them. The first few are kept for good."""
+    names = (path.with_name(f"{path.name}.damaged-{number}") for number in count(1))
+    target = next(name for number, name in enumerate(names, 1) if number == _MAX_SET_ASIDE or not name.exists())
+    with disk_errors(f"set {path} aside"):
+        Path(f"{path}-shm").unlink(missing_ok=True)
+        Path(f"{target}-wal").unlink(missing_ok=True)
+        with suppress(FileNotFoundError):
+            Path(f"{path}-wal").replace(f"{target}-wal")
+        path.replace(target)
+    return target
+
+
+class Lock:
+    """An exclusive lock on a folder or file. The kernel frees it when the process dies, however it dies."""
+
+    def __init__(self, path: Path) -> None:
+        with disk_errors(f"lock {path}"):
+            self._descriptor = os.open(path, os.O_RDONLY) if path.exists() else open_private(path)
+
+    def acquire(self, wait: bool = False) -> bool:
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except BlockingIOError:
+            return False
+        return True
+
+    def close(self) -> None:
+        os.close(self._descriptor)
