@@ -1,0 +1,157 @@
+"""Learn an appliance's trace in the mains from the minutes in which both were measured.
+
+A few weeks hold only a dozen washes, each against one background, and trees would learn those backgrounds by heart.
+So to the real minutes are added remixed ones: the appliance's trace laid over the rest of the mains from about the
+same time of another day.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import minimum_filter1d
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+from wattmodels.localtime import DAY_MIN
+from wattmodels.nilm.features import WINDOW_MIN, features_of, windows_of
+from wattmodels.nilm.recogniser import LONGEST_TAIL_MIN, UNIT, Boosted, Profile, Recogniser, may_work
+from wattmodels.nilm.signatures import Signature
+from wattmodels.trees import Trees, leaf_values
+from wattmodels.types import Bools, Floats, Ints
+
+_WORKING_SHARE = 0.2  # of full power: above a drum or a pump, and below most part-minutes of a heater
+_NOISE_W = 10  # less than this above standby is not running
+_LEAST_WORK_MIN = 10
+_SURE_ENOUGH = 0.4  # F1 is highest at a threshold of half its own value
+_REMIX_SHIFT_MIN = 90
+_GAUGE_MINUTES = 3000
+_CHUNK = 4096  # windows in memory at once
+
+
+class Effort(NamedTuple):
+    real: int  # minutes to train on, at most
+    remixed: int
+    trees: int
+    leaves: int
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """All [minute], in whole watts."""
+
+    mains_w: Ints
+    own_w: Ints
+    usable: Bools  # both were measured
+    minute_of_day: Ints
+
+
+def profile_of(lesson: Lesson) -> Profile:
+    watts = lesson.own_w[lesson.usable].clip(0)
+    standby_w = int(np.quantile(watts, 0.05))
+    above_w = np.sort(watts[watts > standby_w + _NOISE_W]) - standby_w
+    if len(above_w) < _LEAST_WORK_MIN:
+        return Profile(int(np.median(watts)), int(watts.max()) + _NOISE_W, 0, 0, 0, 0)
+    energy = np.cumsum(above_w)
+    full_w = above_w[np.searchsorted(energy, 0.7 * energy[-1])]  # most energy is used at or below this
+    working_w = standby_w + max(int(_WORKING_SHARE * full_w), _NOISE_W)
+    works = lesson.usable & (lesson.own_w > working_w)
+    rise_w = np.quantile((lesson.mains_w - _floor_w(lesson.mains_w))[works], 0.02)
+    standby_w = int(np.median(watts[watts <= standby_w + _NOISE_W]))
+    return Profile(standby_w, working_w, int(min(rise_w, working_w - standby_w)), 0, 0, 0)
+
+
+def with_tail(profile: Profile, lesson: Lesson) -> Profile:
+    """Add how long the appliance runs on, at low power, before it works again or stops."""
+    works = lesson.usable & (lesson.own_w > profile.working_w)
+    runs = lesson.usable & (lesson.own_w > profile.standby_w + _NOISE_W)
+    starts, ends = _spells(works)
+    tails = []
+    for end, following in zip(ends, [*starts[1:], len(works)], strict=False):
+        running = np.flatnonzero(runs[end : min(end + LONGEST_TAIL_MIN, following)])
+        if len(running) >= 5:
+            tails.append(lesson.own_w[end : end + running[-1] + 1])
+    if len(tails) <= len(ends) / 4:
+        return profile
+    watts = np.concatenate(tails)
+    return profile._replace(
+        tail_min=int(np.quantile([len(tail) for tail in tails], 0.8)),
+        tail_w=int(watts[watts > profile.standby_w + _NOISE_W].mean()),
+        spell_min=int(np.clip(np.median(ends - starts) // 2, 1, 5)),
+    )
+
+
+def signature_of(profile: Profile, lesson: Lesson) -> Signature:
+    works = lesson.usable & (lesson.own_w > profile.working_w)
+    starts, ends = _spells(works)
+    if not len(starts):
+        return Signature(profile.standby_w, 0, 0)
+    power_w, duration_min = np.quantile(lesson.own_w[works], 0.75), np.median(ends - starts)
+    return Signature(float(power_w), float(duration_min), float(len(starts) * DAY_MIN / lesson.usable.sum()))
+
+
+def teach(profile: Profile, lesson: Lesson, effort: Effort, seed: int) -> Recogniser:
+    rng = np.random.default_rng(seed)
+    asked = lesson.usable & may_work(profile, lesson.mains_w, _floor_w(lesson.mains_w))
+    works = lesson.own_w > profile.working_w
+    hits, misses = np.flatnonzero(asked & works), np.flatnonzero(asked & ~works)
+    if len(hits) < _LEAST_WORK_MIN:
+        return Recogniser(profile)
+    real = np.concatenate([rng.permutation(minutes)[: effort.real // 2] for minutes in (hits, misses)])
+    own_at, rest_at = _remix(lesson, hits, misses, effort.remixed, rng)
+    features, watts = _examples(profile, lesson, np.concatenate([real, own_at]), np.concatenate([real, rest_at]))
+    labels = watts > profile.working_w
+
+    settings = {"max_features": 0.3, "l2_regularization": 1.0, "early_stopping": False, "random_state": seed % 2**32}
+    detector = HistGradientBoostingClassifier(
+        max_iter=effort.trees, max_leaf_nodes=effort.leaves, learning_rate=0.2, **settings
+    ).fit(features, labels)
+    # The examples hold more work than real life does; this puts the odds right, and the threshold at zero.
+    odds = (len(hits) + 1) / (len(misses) + 1) * ((~labels).sum() + 1) / (labels.sum() + 1)
+    offset = np.log(odds * (1 - _SURE_ENOUGH) / _SURE_ENOUGH)
+
+    working = rng.permutation(np.flatnonzero(labels))[:_GAUGE_MINUTES]
+    gauge = HistGradientBoostingRegressor(max_iter=effort.trees // 4, max_leaf_nodes=8, learning_rate=0.4, **settings)
+    return Recogniser(profile, boosted(detector, offset), boosted(gauge.fit(features[working], watts[working])))
+
+
+def boosted(estimator: Any, offset: float = 0.0) -> Boosted:
+    trees = Trees.of(estimator)
+    terms = leaf_values(estimator)[:, 0] + offset / len(trees.roots)
+    return Boosted(trees, np.rint(terms * UNIT).astype(np.int32))
+
+
+def _remix(lesson: Lesson, hits: Ints, misses: Ints, count: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """Pairs of minutes: where to take the appliance's trace from, and where the rest of the mains."""
+
+    def another_day(minutes: Ints) -> Ints:
+        days = max(len(usable) // DAY_MIN, 1)
+        shift = DAY_MIN * rng.integers(days, size=len(minutes)) + rng.normal(0, _REMIX_SHIFT_MIN, len(minutes))
+        return usable[(np.searchsorted(usable, minutes) + shift.astype(int)) % len(usable)]
+
+    usable = np.flatnonzero(lesson.usable)
+    working = rng.choice(hits, count // 3)
+    busy = rng.choice(misses if len(misses) else usable, count - len(working))
+    return np.concatenate([working, another_day(busy)]), np.concatenate([another_day(working), busy])
+
+
+def _examples(profile: Profile, lesson: Lesson, own_at: Ints, rest_at: Ints) -> tuple[Floats, Ints]:
+    """Features, and the appliance's watts, of those mixtures that the trees would be asked about."""
+    own, rest = windows_of(lesson.own_w), windows_of(lesson.mains_w - lesson.own_w)
+    features, watts = [], []
+    for first in range(0, len(own_at), _CHUNK):
+        mine, theirs = own_at[first : first + _CHUNK], rest_at[first : first + _CHUNK]
+        windows = own[mine] + rest[theirs]
+        asked = may_work(profile, windows[:, 0], windows.min(axis=1))
+        features.append(features_of(windows[asked], lesson.minute_of_day[theirs[asked]]))
+        watts.append(lesson.own_w[mine[asked]])
+    return np.concatenate(features), np.concatenate(watts)
+
+
+def _floor_w(watts: Ints) -> Ints:
+    return np.asarray(minimum_filter1d(watts, WINDOW_MIN, mode="constant", origin=(WINDOW_MIN - 1) // 2))
+
+
+def _spells(on: Bools) -> tuple[Ints, Ints]:
+    """The first minute of each, and the minute after its last."""
+    changes = np.flatnonzero(np.diff(on, prepend=False, append=False))
+    return changes[::2], changes[1::2]
