@@ -3,12 +3,13 @@
 from ipaddress import ip_address
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, SecretStr, StringConstraints, field_validator, model_validator
+from pydantic import BeforeValidator, Field, SecretStr, StringConstraints, model_validator
 
 from wattahead.settings.section import Section, Slug
 from wattmodels.results import ALERT_KINDS, AlertKind, CycleKind
 
 MIN_TOKEN_LENGTH = 16  # too long to guess over a network
+OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 TopicPrefix = Annotated[str, StringConstraints(pattern=r"^[\w.-]+(/[\w.-]+)*$")]
 MqttFeed = Literal["predbat", "haeo"]  # EMHASS and EOS take theirs over HTTP
 
@@ -25,7 +26,7 @@ class WebSettings(Section):
     host: str = Field("127.0.0.1", min_length=1)
     port: int = Field(8650, ge=0, le=65535)  # 0: any free port
     token: SecretStr | None = None
-    allowed_hosts: tuple[str, ...] = ()  # names that a `Host` header may carry, besides addresses and localhost
+    allowed_hosts: Annotated[tuple[str, ...], OneOrMore] = ()  # for the `Host` check
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:
@@ -39,24 +40,17 @@ class WebSettings(Section):
 
 class HomeAssistantSettings(Section):
     enabled: bool = True
-    discovery_prefix: TopicPrefix = "homeassistant"
+    discovery_prefix: OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+
+
+TopicPrefix = "homeassistant"
 
 
 class NotifySettings(Section):
-    urls: tuple[SecretStr, ...] = ()  # Apprise URLs, which hold tokens
-    kinds: tuple[CycleKind | AlertKind, ...] = ("finished", *ALERT_KINDS)
-
-    @field_validator("urls", "kinds", mode="before")
-    @classmethod
-    def _one_is_a_list(cls, value: object) -> object:
-        return [value] if isinstance(value, str) else value
+    urls: Annotated[tuple[SecretStr, ...], OneOrMore] = ()  # Apprise URLs, which hold tokens
+    kinds: Annotated[tuple[CycleKind | AlertKind, ...], OneOrMore] = ("finished", *ALERT_KINDS)
 
 
 class FeedSettings(Section):
     meter: Slug = "base"
-    publish: tuple[MqttFeed, ...] = ()
-
-    @field_validator("publish", mode="before")
-    @classmethod
-    def _one_is_a_list(cls, value: object) -> object:
-        return [value] if isinstance(value, str) else value
+    publish: Annotated[tuple[MqttFeed, ...], OneOrMore] = ()

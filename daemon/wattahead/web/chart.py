@@ -1,0 +1,110 @@
+"""The geometry of a chart: the recent past, then the forecast's mean and range.
+
+Shapes are in a unit box that the browser stretches; labels are placed by percentage, so they keep their size.
+"""
+
+from dataclasses import dataclass
+from math import ceil, floor, isnan, log10
+from typing import NamedTuple
+
+import numpy as np
+
+from wattahead.view import HomeView
+from wattmodels.localtime import DAY_MIN, HOUR_MIN, Calendar
+from wattmodels.types import NEXT_MIN, SLOT_MIN, Floats, Horizon, Ints
+
+BOX = 1000
+_PAST_MIN: dict[Horizon, int] = {"next": NEXT_MIN, "day": DAY_MIN}
+_TICK_MIN: dict[Horizon, int] = {"next": HOUR_MIN, "day": 12 * HOUR_MIN}
+_LOWEST_TOP_W = 50  # or standby noise would fill the chart
+_EDGE_PERCENT = 4  # a label nearer the edge would be cut
+
+
+class Tick(NamedTuple):
+    percent: float
+    label: str
+
+
+@dataclass(frozen=True)
+class Chart:
+    past: str  # SVG path data
+    past_area: str
+    mean: str
+    band: str
+    now_percent: float
+    times: list[Tick]
+    levels: list[Tick]
+
+
+def chart_of(view: HomeView, meter: str, horizon: Horizon) -> Chart | None:
+    forecast = view.meters[meter].forecasts.get(horizon)
+    if forecast is None:
+        return None
+    grid, readings = forecast.grid, view.last_minutes if horizon == "next" else view.recent
+    start_min = grid.start_min - _PAST_MIN[horizon]
+    past_w = readings.table([meter], start_min, grid.start_min)[0]
+    levels_w = _round_levels(np.concatenate([past_w, forecast.mean_w, forecast.p10_w, forecast.p90_w]))
+    frame = _Frame(start_min, grid.end_min, levels_w[0], levels_w[-1])
+    past_min = np.arange(start_min, grid.start_min + 1, readings.step_min)
+    ahead_min = np.append(grid.times_min, grid.end_min)
+    return Chart(
+        past=frame.line(past_min, past_w),
+        past_area=frame.area(past_min, np.nan_to_num(past_w), np.zeros_like(past_w)),
+        mean=frame.line(ahead_min, forecast.mean_w),
+        band=frame.area(ahead_min, forecast.p90_w, forecast.p10_w),
+        now_percent=round(100 * frame.x(view.issued_min), 2),
+        times=_time_ticks(view.calendar, frame, _TICK_MIN[horizon]),
+        levels=[Tick(round(100 * frame.y(level_w), 2), _level_label(level_w)) for level_w in levels_w],
+    )
+
+
+@dataclass(frozen=True)
+class _Frame:
+    start_min: int
+    end_min: int
+    low_w: float
+    high_w: float
+
+    def x(self, time_min: float) -> float:
+        return (time_min - self.start_min) / (self.end_min - self.start_min)
+
+    def y(self, power_w: float) -> float:
+        return (self.high_w - power_w) / (self.high_w - self.low_w)
+
+    def line(self, edges_min: Ints, power_w: Floats) -> str:
+        """Steps, since each value is an interval's mean. A missing one lifts the pen."""
+        xs = [f"{BOX * self.x(edge):.1f}" for edge in edges_min.tolist()]
+        moves, drawing = [], False
+        for step, watts in enumerate(power_w.tolist()):
+            if known := not isnan(watts):
+                y = f"{BOX * self.y(watts):.0f}"
+                moves.append(f"V{y}H{xs[step + 1]}" if drawing else f"M{xs[step]} {y}H{xs[step + 1]}")
+            drawing = known
+        return "".join(moves)
+
+    def area(self, edges_min: Ints, upper_w: Floats, lower_w: Floats) -> str:
+        back = self.line(edges_min[::-1], lower_w[::-1])
+        return f"{self.line(edges_min, upper_w)}L{back.removeprefix('M')}Z"
+
+
+def _round_levels(power_w: Floats) -> list[float]:
+    """A few round levels that take in zero and every value."""
+    low_w, high_w = min(float(np.nanmin(power_w)), 0), max(float(np.nanmax(power_w)), _LOWEST_TOP_W)
+    rough_w = (high_w - low_w) / 4
+    decade_w = 10 ** floor(log10(rough_w))
+    step_w = next(factor * decade_w for factor in (1, 2, 5, 10) if factor * decade_w >= rough_w)
+    return [step * step_w for step in range(floor(low_w / step_w), ceil(high_w / step_w) + 1)]
+
+
+def _level_label(power_w: float) -> str:
+    return f"{power_w / 1000:g} kW" if abs(power_w) >= 1000 else f"{power_w:g} W"
+
+
+def _time_ticks(calendar: Calendar, frame: _Frame, every_min: int) -> list[Tick]:
+    times_min = np.arange(frame.start_min - frame.start_min % SLOT_MIN, frame.end_min, SLOT_MIN)
+    ticks = []
+    for time_min in times_min[calendar.minute_of_day(times_min) % every_min == 0].tolist():
+        moment, percent = calendar.datetime(time_min), 100 * frame.x(time_min)
+        if _EDGE_PERCENT < percent < 100 - _EDGE_PERCENT:
+            ticks.append(Tick(round(percent, 2), f"{moment:%H:%M}" if moment.hour else f"{moment:%a}"))
+    return ticks

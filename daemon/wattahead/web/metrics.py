@@ -1,0 +1,75 @@
+"""Prometheus metrics, read off the latest views at each scrape."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+
+from wattahead.view import HomeView
+from wattahead.web.response import Response
+from wattmodels.localtime import HOUR_MIN
+
+_FAMILIES = {
+    "issued_timestamp_seconds": "When the latest forecasts were issued.",
+    "tick_seconds": "What the latest minute's work took.",
+    "problems": "How many problems the health payload lists.",
+    "broker_connected": "1 while connected to the broker.",
+    "dropped_total": "Messages, readings and points that were dropped, by cause.",
+    "model_faults_total": "Forecasts for which a model failed and a baseline stood in.",
+    "power_watts": "The last closed minute's mean.",
+    "next_hour_watts": "The forecast mean of the next hour.",
+    "meter_coverage_ratio": "The share of the last 24 hours with readings.",
+    "alert_active": "1 while an alert is raised; 0 while it is armed.",
+}
+_Sample = tuple[str, dict[str, str], float | None]
+
+
+def metrics(views: Sequence[HomeView]) -> Response:
+    registry = CollectorRegistry()
+    registry.register(_Views(views))
+    ProcessCollector(registry=registry)
+    return Response(generate_latest(registry), "text/plain; version=0.0.4; charset=utf-8")
+
+
+class _Views(Collector):
+    def __init__(self, views: Sequence[HomeView]) -> None:
+        self._views = views
+
+    def collect(self) -> Iterable[Metric]:
+        families = {name: _family(name, meaning) for name, meaning in _FAMILIES.items()}
+        for view in self._views:
+            for name, labels, value in (*_health_samples(view), *_meter_samples(view)):
+                if value is not None:
+                    families[name].add_sample(f"wattahead_{name}", {"home": view.name, **labels}, float(value))
+        return families.values()
+
+
+def _family(name: str, meaning: str) -> Metric:
+    return Metric(
+        f"wattahead_{name.removesuffix('_total')}", meaning, "counter" if name.endswith("_total") else "gauge"
+    )
+
+
+def _health_samples(view: HomeView) -> Iterator[_Sample]:
+    health = view.health
+    yield "issued_timestamp_seconds", {}, view.issued_min * 60
+    yield "tick_seconds", {}, None if health["tick_ms"] is None else health["tick_ms"] / 1000
+    yield "problems", {}, len(health["problems"])
+    yield "broker_connected", {}, health["broker"]["connected"]
+    for cause, count in health["dropped"].items():
+        yield "dropped_total", {"cause": cause}, count
+    for model, count in health["model_faults"].items():
+        yield "model_faults_total", {"model": model}, count
+    for name, meter in health["meters"].items():
+        yield "meter_coverage_ratio", {"meter": name}, meter["coverage"]
+
+
+def _meter_samples(view: HomeView) -> Iterator[_Sample]:
+    for name, meter in view.meters.items():
+        yield "power_watts", {"meter": name}, meter.state.power_w
+        if upcoming := meter.forecasts.get("next"):
+            yield "next_hour_watts", {"meter": name}, float(upcoming.mean_w[:HOUR_MIN].mean())
+        active = {alert.kind for alert in meter.alerts.active}
+        for kind in sorted(active.union(meter.alerts.armed)):
+            yield "alert_active", {"meter": name, "kind": kind}, kind in active

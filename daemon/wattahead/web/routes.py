@@ -1,0 +1,116 @@
+"""What each path answers."""
+
+from collections.abc import Callable, Mapping
+from http import HTTPStatus
+from importlib.resources import files
+
+from wattahead.outputs import payloads
+from wattahead.outputs.feeds import DEFAULT_METER, FORMATS, FeedUnavailable, feed, is_stale
+from wattahead.view import HomeView
+from wattahead.web.response import Refusal, Response
+from wattmodels.types import Json
+
+HEALTH_PATH = "/healthz"
+_STATIC_TYPES = {"status.css": "text/css", "refresh.js": "text/javascript", "icon.svg": "image/svg+xml"}
+
+
+class Routes:
+    """Jinja and the Prometheus client are imported on first use, since many homes never ask for them."""
+
+    def __init__(self, views: Callable[[], Mapping[str, HomeView]], now_s: Callable[[], float]) -> None:
+        self._views, self._now_s = views, now_s
+
+    def get(self, path: str, query: Mapping[str, str]) -> Response:
+        match path.strip("/").split("/"):
+            case [""]:
+                return self._page(query)
+            case ["static", name] if name in _STATIC_TYPES:
+                return Response((files(__package__) / "static" / name).read_bytes(), _STATIC_TYPES[name])
+            case ["healthz"]:
+                return self._healthz()
+            case ["metrics"]:
+                from wattahead.web.metrics import metrics
+
+                return metrics(list(self._views().values()))
+            case ["api", "homes"]:
+                return _json({"homes": sorted(self._views())})
+            case ["api", "homes", home, "feeds", name] if name in FORMATS:
+                return _json(self._feed(home, name, query.get("meter", DEFAULT_METER)))
+            case ["api", "homes", home, *topic]:
+                return _json(_payload(self._view(home), topic))
+        raise Refusal(HTTPStatus.NOT_FOUND, "There is no such page.")
+
+    def _view(self, home: str) -> HomeView:
+        views = self._views()
+        if not views:
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "No minute has closed yet.")
+        if home not in views:
+            raise Refusal(HTTPStatus.NOT_FOUND, "There is no such home; /api/homes lists them.")
+        return views[home]
+
+    def _page(self, query: Mapping[str, str]) -> Response:
+        from wattahead.web.page import home_page, homes_page
+
+        views = dict(self._views())
+        home = query.get("home") or (next(iter(views)) if len(views) == 1 else None)
+        if home and views:
+            html = home_page(self._view(home), "day" if query.get("horizon") == "day" else "next", self._now_s())
+        else:
+            html = homes_page([views[name] for name in sorted(views)], self._now_s())
+        return Response(html.encode(), "text/html; charset=utf-8")
+
+    def _healthz(self) -> Response:
+        """Whether the forecast loop turns. A restart would mend neither a silent meter nor one home among many."""
+        views = list(self._views().values())
+        if all(is_stale(view, self._now_s()) for view in views):
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "stale" if views else "starting")
+        return Response(b"ok\n", "text/plain; charset=utf-8")
+
+    def _feed(self, home: str, name: str, meter: str) -> Json:
+        view = self._view(home)
+        _check_meter(view, meter)
+        try:
+            if is_stale(view, self._now_s()):
+                raise FeedUnavailable("the forecasts have stopped")
+            return feed(view, name, meter)
+        except FeedUnavailable as reason:
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, f"No feed: {reason}.") from None
+
+
+def _payload(view: HomeView, topic: list[str]) -> Json:
+    """The paths and payloads are those of MQTT."""
+    match topic:
+        case []:
+            states = {name: payloads.state_payload(meter.state, view.calendar) for name, meter in view.meters.items()}
+            return {"issued": payloads.iso_time(view.issued_min, view.calendar), "away": view.away, "meters": states}
+        case ["health"]:
+            return view.health
+        case ["meters", name, part]:
+            return _meter_payload(view, name, part)
+    raise Refusal(HTTPStatus.NOT_FOUND, "There is no such page.")
+
+
+def _meter_payload(view: HomeView, name: str, part: str) -> Json:
+    _check_meter(view, name)
+    meter = view.meters[name]
+    match part:
+        case "state":
+            return payloads.state_payload(meter.state, view.calendar)
+        case "alerts":
+            return payloads.alerts_payload(meter.alerts, view.calendar)
+        case "accuracy":
+            return payloads.accuracy_payload(score for score in view.accuracy if score.meter == name)
+        case "next" | "day":
+            if part not in meter.forecasts:
+                raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "This meter has no forecast yet.")
+            return payloads.forecast_payload(meter.forecasts[part], view.issued_min, view.calendar)
+    raise Refusal(HTTPStatus.NOT_FOUND, "A meter has: state, next, day, alerts, accuracy.")
+
+
+def _check_meter(view: HomeView, name: str) -> None:
+    if name not in view.meters:
+        raise Refusal(HTTPStatus.NOT_FOUND, f"There is no such meter. There are: {', '.join(view.meters)}.")
+
+
+def _json(payload: Json) -> Response:
+    return Response(payloads.encode(payload), "application/json")
