@@ -27,7 +27,8 @@ class Bins:
     @property
     def nodes_w(self) -> Floats:
         """[node, hour, 1]"""
-        return (self.low_w + _NODES[:, None] * (self.high_w - self.low_w))[..., None]
+        nodes_w: Floats = self.low_w + _NODES[:, None] * (self.high_w - self.low_w)
+        return nodes_w[..., None]
 
     def masses(self, shape: Floats, scale_w: Floats) -> Floats:
         """[node, hour, state]: each quadrature node's part of the interval's probability."""

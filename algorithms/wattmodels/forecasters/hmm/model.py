@@ -28,7 +28,8 @@ class Hmm(PerMeter):
     """
 
     def __init__(self, lean: bool = False) -> None:
-        self._state_counts, self._max_harmonics, self._paths = ((3,), 2, 32) if lean else ((3, 4), 4, 64)
+        self._state_counts = [3] if lean else [3, 4]
+        self._max_harmonics, self._paths = (2, 32) if lean else (4, 64)
 
     def fit_meter(self, past: Past, row: int, rng: np.random.Generator) -> Arrays | None:
         if row not in (past.total, past.base):

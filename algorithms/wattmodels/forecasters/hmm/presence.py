@@ -62,6 +62,7 @@ def occupancy(fitted: Fitted, past: Past) -> Occupancy | None:
     evidence = odds_empty[:, None] ** (weight[:, None] * _IS_EMPTY)
     moves = np.where(arrays["night"][clock, None, None], _NIGHT_MOVES, _WAKING_MOVES)
     moves[0] = moves[0, 0]  # the window opens with somebody in
+    moves[-1] = hours.seen[-1] * moves[-1] + (1 - hours.seen[-1]) * np.eye(3)  # and closes within an hour
     # The level is that of the last sixty minutes, so it does not jump to the clock's guess on the hour.
     running = hours.seen[-1] if hours.seen[-2] else 1
     p_level = running * levels[-1] + (1 - running) * levels[-2]
