@@ -40,10 +40,7 @@ class WebSettings(Section):
 
 class HomeAssistantSettings(Section):
     enabled: bool = True
-    discovery_prefix: OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-
-
-TopicPrefix = "homeassistant"
+    discovery_prefix: TopicPrefix = "homeassistant"
 
 
 class NotifySettings(Section):
