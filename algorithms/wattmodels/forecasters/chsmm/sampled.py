@@ -1,0 +1,68 @@
+"""The conditional hidden semi-Markov model as a distribution over futures."""
+
+from dataclasses import fields
+
+import numpy as np
+
+from wattmodels.forecasters.chsmm.context import Context, context_at
+from wattmodels.forecasters.chsmm.covariates import clock_features, warmth
+from wattmodels.forecasters.chsmm.emission import QUANTILES, emit
+from wattmodels.forecasters.chsmm.simulation import NOISE_ROWS, simulate, survival
+from wattmodels.forecasters.protocol import rng_for
+from wattmodels.forecasters.weather import expected_temp_c
+from wattmodels.types import NEXT_MIN, SLOT_MIN, UNKNOWN_STATE, Fitted, Grid, Past, Paths
+
+_PATHS, _LEAN_PATHS = 48, 24
+_CONTEXT_MIN = 2 * (NEXT_MIN + 1)  # a context matters for one horizon, and holds a run's age of up to another
+
+
+class Chsmm:
+    """Samples whole futures, epoch by epoch, where the paper follows only the likeliest one.
+
+    The next state is a multinomial logistic model of the state x, its duration d and the exogenous z. The duration
+    is a hazard, the chance of ending after a minute that was reached:
+
+        1 - exp(-rate),    log rate = f(x, elapsed, run's age) + g(x, elapsed, previous x and d) + w(x) . z
+
+    So the time already elapsed needs no constraint, an epoch cut by a gap still teaches what it survived, and z
+    acts all through a long idle spell. Epochs are not weighted by duration: that would bias the chances.
+    """
+
+    def __init__(self, lean: bool = False, paths: int | None = None) -> None:
+        self._paths = paths or (_LEAN_PATHS if lean else _PATHS)
+
+    def fit(self, past: Past, seed: int) -> Fitted:
+        from wattmodels.forecasters.chsmm.sampled_fit import fit_tables
+
+        fits = {past.meters[row].name: fit_tables(past, row) for row in past.targets}
+        return {name: tables for name, tables in fits.items() if tables is not None}
+
+    def forecast(self, fitted: Fitted, past: Past, grid: Grid, seed: int) -> dict[int, Paths]:
+        minutes = past.minutes.between(past.origin_min - _CONTEXT_MIN, past.origin_min)
+        tracked = [row for row in past.targets if len(minutes) and minutes.state[row, -1] != UNKNOWN_STATE]
+        names = {row: name for row in tracked if (name := past.meters[row].name) in fitted}
+        if not names:
+            return {}
+        rows, fits = np.array(list(names)), [fitted[name] for name in names.values()]
+        tables = {key: np.array([fit[key] for fit in fits]) for key in fits[0]}
+        found = context_at(minutes, rows, np.array([len(minutes) - 1]))
+        now = Context(*(getattr(found, part.name)[:, 0] for part in fields(found)))
+
+        times_min = grid.start_min + np.arange(SLOT_MIN // 2, NEXT_MIN, SLOT_MIN)
+        clock = clock_features(past.calendar, times_min)
+        warm = warmth(expected_temp_c(past, times_min), tables["temp_range_c"])
+        covariates = np.concatenate([np.broadcast_to(clock, (len(rows), *clock.shape)), warm[..., None]], axis=2)
+
+        # The current epoch decides most of a forecast, so its end and its level are stratified over the paths.
+        draws = np.stack([rng_for(seed, name).random((5, self._paths)) for name in names.values()], axis=1)
+        end_share, level_share = (draws[:2].argsort(axis=2) + draws[2, :, :1]) / self._paths
+        stays = survival(tables, now, covariates)
+        left_min = np.array([np.searchsorted(-each, -share) for each, share in zip(stays, end_share, strict=True)])
+        luck = (draws[3:] * NOISE_ROWS).astype(np.intp)
+        luck[1] |= 1  # an odd stride visits every row
+        futures = simulate(tables, now, covariates, left_min, luck)
+        watts = emit(tables, futures, minutes, rows, warm, (level_share * QUANTILES).astype(np.intp))
+
+        mean_w = watts.mean(axis=1)
+        p_on = (watts > past.on_w[rows, None, None]).mean(axis=1, dtype=np.float32)
+        return {row: Paths(watts[at], mean_w[at], p_on[at]) for at, row in enumerate(names)}
