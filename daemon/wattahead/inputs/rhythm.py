@@ -3,9 +3,9 @@
 import math
 
 IDLE_W = 10.0  # above any standby draw; many plugs fall silent below it
-_MISSED_BEATS = 3.0
-_SHORTEST_LIMIT_S = 90.0  # rides out a Wi-Fi reconnect
-_STEADY_LOAD_S = 12 * 3600.0  # the longest that a running appliance stays unchanged: a car's charge
+MISSED_BEATS = 3.0
+SHORTEST_LIMIT_S = 90.0  # rides out a Wi-Fi reconnect
+STEADY_LOAD_S = 12 * 3600.0  # the longest that a running appliance stays unchanged: a car's charge
 _STEADY_HOME_S = 3600.0  # and a whole home
 _BURST_S = 0.5  # messages this close are one report
 _MEMORY_HALF_LIFE_S = 3 * 86_400.0
@@ -68,10 +68,10 @@ class Rhythm:
         """The silence after which the meter is dead. `vouched_for`: its availability topic says online."""
         period_s = self.period_s(idle)
         if period_s is not None:
-            return max(_MISSED_BEATS * period_s, _SHORTEST_LIMIT_S)
+            return max(MISSED_BEATS * period_s, SHORTEST_LIMIT_S)
         if self._whole_home:
             return _STEADY_HOME_S
-        return math.inf if idle or vouched_for else max(_STEADY_LOAD_S, _MISSED_BEATS * self._running.longest_s)
+        return math.inf if idle or vouched_for else max(STEADY_LOAD_S, MISSED_BEATS * self._running.longest_s)
 
     def learn(self, gap_s: float, idle: bool, repeated: bool, overdue: bool) -> None:
         """Take in a silence that has ended. `overdue`: it outlasted the limit."""

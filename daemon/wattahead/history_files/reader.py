@@ -1,0 +1,112 @@
+"""Read a history file."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from wattahead.errors import UserError
+from wattahead.history_files.interpret import Form, Interpreter
+from wattahead.history_files.naming import MAINS, TEMPERATURE, Part, assign, listed, unit_in
+from wattahead.history_files.options import ReadOptions
+from wattahead.history_files.raster import Raster, assemble, check_size, rasterise
+from wattahead.history_files.spool import RawSeries, Spool
+from wattahead.history_files.summary import summarise
+from wattahead.history_files.table import Table
+from wattahead.history_files.text import TextFile
+from wattahead.settings.meters import MeterRole, MeterSettings
+from wattmodels.history import History
+
+_ROLES: dict[str, MeterRole] = {MAINS: "mains", TEMPERATURE: "temperature"}
+_LONGEST_STEP_S = 3 * 3600
+
+
+@dataclass(frozen=True)
+class ImportedHistory:
+    history: History
+    summary: str  # what was understood, and every guess
+
+
+def read_history(
+    path: Path | str,
+    *,
+    timezone: tzinfo | str | None = None,
+    options: ReadOptions | None = None,
+    meters: Mapping[str, MeterSettings] | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> ImportedHistory:
+    """`timezone` is the home's, for times whose zone neither the file nor `options` gives.
+
+    With `meters`, only those are read. `progress` is told how many bytes of the file have been.
+    """
+    options = options or ReadOptions()
+    try:
+        with Spool() as spool:
+            table = Table(TextFile(Path(path)), options)
+            table.read_into(spool, progress)
+            layout = table.layout
+            home_zone = ZoneInfo(timezone) if isinstance(timezone, str) else timezone
+            form = Form(
+                zone=options.file_zone or layout.zone or home_zone,
+                plain=not layout.labels and layout.time_name.lower() == "timestamp",
+                wide=not layout.labels,
+                on_change=layout.time_name.lower().startswith("last"),
+                unit=unit_in(layout.header[layout.values[0]]) if layout.labels and len(layout.values) == 1 else None,
+            )
+            if spool.has_local_times:
+                table.notes.append(f"Times without a zone are read as {form.zone} (--file-timezone).")
+            return history_of(spool, form, options, meters, table.notes)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+
+
+def history_of(
+    spool: Spool, form: Form, options: ReadOptions, meters: Mapping[str, MeterSettings] | None, notes: Sequence[str]
+) -> ImportedHistory:
+    series = list(spool.series.values())
+    if not any(each.numbers for each in series):
+        unreadable = next((each.cells.unreadable for each in series if each.cells.unreadable), None)
+        raise UserError("it holds no readings" + (": line {} has {!r:.40}".format(*unreadable) if unreadable else ""))
+    numeric = [each for each in series if each.numbers or not each.cells.unreadable]  # the rest are text
+    parts = assign(numeric, options.mapping, meters)
+    settings = meters or {name: MeterSettings(topic=(name,), role=_ROLES.get(name, "appliance")) for name in parts}
+    interpreter = Interpreter(spool, form, options, numeric)
+    rasters: dict[str, list[Raster]] = {}
+    sources = {}
+    for meter, of_meter in parts.items():
+        rasters[meter], sources[meter] = _read_meter(interpreter, meter, of_meter, settings[meter], bool(meters))
+        held = [raster for each in rasters.values() for raster in each]
+        check_size(len(held), max((raster.minutes.steps for raster in held), default=0))
+    if not any(rasters.values()):
+        raise UserError(f"there are too few readings for {', '.join(parts)}; a counter needs two")
+    history = assemble(rasters)
+    skipped = _skipped(series, parts)
+    return ImportedHistory(history, summarise(history, settings, sources, [*notes, *interpreter.notes, *skipped]))
+
+
+def _read_meter(
+    interpreter: Interpreter, meter: str, parts: Sequence[Part], settings: MeterSettings, configured: bool
+) -> tuple[list[Raster], str]:
+    """A part without a single number, such as a phase with no clamp, is left out of a sum."""
+    rasters, words = [], []
+    for part in [part for part in parts if part.series.numbers] or parts[:1]:
+        intervals, how = interpreter.read(part.series, meter, settings.role == "temperature", configured)
+        words.append(f"{'+' if part.sign > 0 else '-'} {part.series.name[:80]!r} ({how})")
+        if not len(intervals.mean):
+            continue
+        shortest_s = float(np.min(intervals.end_s - intervals.start_s))
+        if shortest_s > _LONGEST_STEP_S:
+            raise UserError(
+                f"{part.series.name!r} has a row every {shortest_s / 3600:.0f} hours; forecasts need hourly"
+            )
+        rasters.append(rasterise(intervals, part.sign))
+    return rasters, " ".join(words).removeprefix("+ ")
+
+
+def _skipped(series: Sequence[RawSeries], parts: Mapping[str, Sequence[Part]]) -> list[str]:
+    used = {part.series.name for of_meter in parts.values() for part in of_meter}
+    skipped = [each for each in series if each.name not in used]
+    return [f"Not read: {listed(skipped)} (--map)."] if skipped else []
