@@ -22,10 +22,10 @@ _QUIET_YET_IN = 0.5  # of quiet waking hours; the rest are taken to be absences
 _BUSY_WHEN_EMPTY = 0.03  # timers and thermostats; each higher level is ten times rarer again
 
 # Hourly moves between in, out and away. No meter labels these, so they are priors: the home empties about
-# every other day, for six hours or so; one outing in twenty is a trip of four days; nobody leaves in their sleep.
+# every other day, for six hours or so; one outing in ten is a trip of four days; nobody leaves in their sleep.
 _IS_EMPTY = np.array([0, 1, 1])
-_WAKING_MOVES = np.array([[0.96, 0.038, 0.002], [0.16, 0.84, 0], [0.015, 0, 0.985]])
-_NIGHT_MOVES = np.array([[0.998, 0.0019, 0.0001], [0.3, 0.7, 0], [0.002, 0, 0.998]])
+_WAKING_MOVES = np.array([[0.96, 0.038, 0.002], [0.15, 0.84, 0.01], [0.015, 0, 0.985]])
+_NIGHT_MOVES = np.array([[0.998, 0.0019, 0.0001], [0.2, 0.7, 0.1], [0.002, 0, 0.998]])
 
 
 def fit_presence(model: GammaHmm, hours: Hours) -> Arrays:

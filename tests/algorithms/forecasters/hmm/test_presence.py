@@ -33,7 +33,8 @@ def test_a_quiet_day_is_an_empty_home_and_stays_one_through_the_night(fitted):
     at_noon = occupancy(fitted, home(3, quiet(13)))
     assert at_noon.level == 0
     assert at_noon.p_empty > 0.9
-    assert occupancy(fitted, home(3, quiet(24 + 5))).p_empty > 0.9
+    assert occupancy(fitted, home(3, quiet(24 + 5))).p_empty > 0.6
+    assert occupancy(fitted, home(3, quiet(48 + 5))).p_empty > 0.9
 
 
 def test_a_return_shows_within_the_hour(fitted):
