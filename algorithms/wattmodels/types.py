@@ -1,6 +1,7 @@
 """The values that models take and give. Arrays are never changed in place; missing is NaN, not zero."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal, Self
 
@@ -55,6 +56,10 @@ class HomeSpec:
     models: tuple[str, ...] = ()  # single models to train besides the blend's members
     blend_lstm: bool = False
     lean: bool = False  # smaller models, for many homes on one machine
+    # A backtest narrows these three, to do only the work that its output needs.
+    blend: bool = True
+    horizons: tuple[Horizon, ...] = HORIZONS
+    only: frozenset[str] | None = None  # the meters to forecast; None is all
 
 
 @dataclass(frozen=True)
@@ -132,7 +137,8 @@ class Series:
         last = min(max((end_min - self.start_min) // self.step_min, 0), len(self))
         first = min(max(-((self.start_min - start_min) // self.step_min), 0), last)
         cut: dict[str, Any] = {name: values[..., first:last] for name, values in self.arrays().items()}
-        return type(self)(start_min=self.start_min + first * self.step_min, **cut)
+        cut_start_min = min(self.start_min + first * self.step_min, end_min - end_min % self.step_min)
+        return type(self)(start_min=cut_start_min, **cut)
 
     def followed_by(self, later: Self) -> Self:
         joined: dict[str, Any] = {
@@ -205,6 +211,15 @@ class Past:
             minutes=self.minutes.between(origin_min - RECENT_MIN, origin_min),
             slots=self.slots.between(origin_min - origin_min % SLOT_MIN - RECENT_SLOTS_MIN, origin_min),
         )
+
+    def at_quarter_hour(self) -> Self:
+        """The window of the last quarter-hour boundary, the same from every minute until the next."""
+        origin_min = self.origin_min - self.origin_min % SLOT_MIN
+        return replace(self, minutes=self.minutes.between(origin_min - RECENT_MIN + SLOT_MIN, origin_min))
+
+    def compact(self) -> Self:
+        """A copy that keeps no longer record alive through a view."""
+        return replace(self, minutes=deepcopy(self.minutes), slots=deepcopy(self.slots))
 
 
 @dataclass(frozen=True)

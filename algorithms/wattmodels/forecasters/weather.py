@@ -29,7 +29,9 @@ def _recent_shape(past: Past, times_min: Ints) -> Floats:
     recent = past.slots.temp_c[-_SHAPE_DAYS * _SLOTS_A_DAY :]
     if np.isnan(recent).all():
         return np.full(np.shape(times_min), np.nan, np.float32)
-    days = np.pad(recent, (_SHAPE_DAYS * _SLOTS_A_DAY - len(recent), 0), constant_values=np.nan).reshape(_SHAPE_DAYS, -1)
+    days = np.pad(recent, (_SHAPE_DAYS * _SLOTS_A_DAY - len(recent), 0), constant_values=np.nan).reshape(
+        _SHAPE_DAYS, -1
+    )
     counts = np.count_nonzero(~np.isnan(days), axis=0)
     seen = np.flatnonzero(counts)
     shape = np.interp(np.arange(_SLOTS_A_DAY), seen, np.nansum(days, axis=0)[seen] / counts[seen], period=_SLOTS_A_DAY)

@@ -1,6 +1,6 @@
 """Which series a home has, and how `total` and `base` are made of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -61,6 +61,10 @@ class Layout:
     @property
     def plugs(self) -> dict[str, int]:
         return {name: row for row, name in enumerate(self.metered) if self.rows[row].role == "appliance"}
+
+    def rows_named(self, names: Collection[str] | None) -> tuple[int, ...]:
+        """The distinct rows behind published names; all rows for None."""
+        return tuple(sorted({row for name, row in self.published.items() if names is None or name in names}))
 
     @property
     def recipe(self) -> list[str]:

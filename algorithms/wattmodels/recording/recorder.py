@@ -7,9 +7,10 @@ import numpy as np
 
 from wattmodels.history import History, Readings
 from wattmodels.localtime import DAY_MIN
+from wattmodels.nilm import LOOKBACK_MIN, Disaggregator
 from wattmodels.recording.derived import Block, add_base, add_total
 from wattmodels.recording.layout import Layout
-from wattmodels.recording.slots import blank_slots, slots_of, with_gaps_filled
+from wattmodels.recording.slots import blank_slots, quartered, slots_of, with_gaps_filled
 from wattmodels.tracking.states import DEFAULT_LEVELS, StateTracker
 from wattmodels.types import SLOT_MIN, Fitted, Floats, HomeSpec, Minutes, Past, PowerLevels, Slots, Span
 
@@ -21,20 +22,16 @@ class Recorder:
         self, spec: HomeSpec, nilm: Fitted | None = None, levels: Mapping[str, PowerLevels] | None = None
     ) -> None:
         self._calendar = spec.calendar
-        self.disaggregator = None
-        if nilm:
-            from wattmodels.nilm import Disaggregator
-
-            self.disaggregator = Disaggregator(nilm)
+        self.disaggregator = Disaggregator(nilm) if nilm else None
         self.layout = Layout.of(spec, self.disaggregator.discovered if self.disaggregator else ())
         self._levels = tuple((levels or {}).get(meter.name, DEFAULT_LEVELS) for meter in self.layout.rows)
+        self._targets = self.layout.rows_named(spec.only)
         self._tracker = StateTracker(self._levels)
         self._row_of = {meter.name: row for row, meter in enumerate(self.layout.rows)}
 
     def past(self, minutes: Minutes, slots: Slots) -> Past:
         layout = self.layout
-        every_row = tuple(range(len(layout.rows)))
-        return Past(layout.rows, self._levels, self._calendar, minutes, slots, layout.total, layout.base, every_row)
+        return Past(layout.rows, self._levels, self._calendar, minutes, slots, layout.total, layout.base, self._targets)
 
     def record(self, history: History, untrainable: Sequence[Span] = ()) -> Past:
         rows = len(self.layout.rows)
@@ -68,10 +65,7 @@ class Recorder:
         return Minutes(start_min, block.watts, block.measured, block.trainable, temp_c, state, elapsed_min)
 
     def _coarse_slots(self, slots: Slots, coarse: Readings, untrainable: Sequence[Span]) -> Slots:
-        repeated = np.repeat(coarse.values, coarse.step_min // SLOT_MIN, axis=1)
-        readings = Readings(coarse.names, coarse.start_min, SLOT_MIN, repeated).ending_in(
-            slots.start_min, slots.end_min
-        )
+        readings = quartered(coarse).ending_in(slots.start_min, slots.end_min)
         start_min = readings.start_min
         block, temp_c = self._block(readings, start_min, readings.end_min, slots.between(slots.start_min, start_min))
         self._finish(block, start_min, untrainable)
@@ -93,8 +87,6 @@ class Recorder:
     def _add_estimates(self, block: Block, before: Minutes) -> None:
         if self.disaggregator is None or not self.layout.has_mains or not block.measured[self.layout.total].any():
             return
-        from wattmodels.nilm import LOOKBACK_MIN
-
         context = before.between(before.end_min - LOOKBACK_MIN, before.end_min)
         measured_w = np.concatenate([np.where(context.measured, context.watts, np.float32(np.nan)), block.watts], 1)
         for first in range(0, block.watts.shape[1], DAY_MIN):  # a day at a time bounds the memory

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wattmodels.history import History, Readings
 from wattmodels.types import SLOT_MIN, Bools, Floats, Minutes, Slots
 
 _MIN_KNOWN_MIN = 5  # fewer minutes say little about a slot's mean
@@ -45,3 +46,24 @@ def with_gaps_filled(slots: Slots, other: Slots) -> Slots:
         gaps = np.isnan(slots.temp_c[span] if name == "temp_c" else slots.watts[:, span])
         np.copyto(values[..., span], getattr(other, name), where=gaps)
     return replace(slots, **arrays)  # type: ignore[arg-type]
+
+
+def quartered(coarse: Readings) -> Readings:
+    """Each longer interval repeated over its slots."""
+    values = np.repeat(coarse.values, coarse.step_min // SLOT_MIN, axis=1)
+    return Readings(coarse.names, coarse.start_min, SLOT_MIN, values)
+
+
+def rolled_up(history: History, before_min: int) -> History:
+    """`history` with its minutes before that time turned into slots."""
+    before_min -= before_min % SLOT_MIN
+    if history.minutes.start_min >= before_min:
+        return history
+    names, start_min = history.names, history.start_min - history.start_min % SLOT_MIN
+    end_min = history.end_min - history.end_min % SLOT_MIN
+    values = quartered(history.coarse).table(names, start_min, end_min)
+    first_min = history.minutes.start_min - history.minutes.start_min % SLOT_MIN
+    means = slot_means(history.minutes.table(names, first_min, before_min))
+    first = (first_min - start_min) // SLOT_MIN
+    np.copyto(values[:, first : first + means.shape[1]], means, where=~np.isnan(means))
+    return History(history.minutes.ending_in(before_min, history.end_min), Readings(names, start_min, SLOT_MIN, values))

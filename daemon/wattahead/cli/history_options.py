@@ -36,7 +36,7 @@ def _mark(_context: click.Context, _option: click.Parameter, value: str | None) 
     return value and _MARKS[value.lower()]
 
 
-def _zone(_context: click.Context, _option: click.Parameter, name: str | None) -> tzinfo | None:
+def zone_of(_context: click.Context, _option: click.Parameter, name: str | None) -> tzinfo | None:
     try:
         return None if name is None else ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -73,7 +73,7 @@ _OPTIONS = {
         "--file-timezone",
         "file_zone",
         metavar="ZONE",
-        callback=_zone,
+        callback=zone_of,
         help="The zone of times that carry none. Default: what the header says, else the home's.",
     ),
 }

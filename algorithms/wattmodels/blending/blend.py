@@ -1,0 +1,136 @@
+"""Combine the members' forecasts by the ledger's weights, and stretch the ranges until they hold what they claim.
+
+Means and `p_on` get least-squares weights. Quantiles are averaged, with weights from the pinball loss: the loss of an
+average is never above the average loss.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache
+
+import numpy as np
+
+from wattmodels.blending.ledger import BANDS, COUNT, INSIDE, LEADS_MIN, PINBALL, SQUARED, Ledger
+from wattmodels.blending.panel import Panel
+from wattmodels.blending.summary import MEAN, P10, P50, P90, P_ON, RANGE, Summary
+from wattmodels.blending.weights import least_squares_weights, loss_weights, normalised
+from wattmodels.forecasters.registry import BASELINES, BLEND
+from wattmodels.results import Accuracy
+from wattmodels.types import Bools, Floats, Horizon, Ints, Past
+
+_MIN_SCORED = 5
+
+
+class Blend:
+    def __init__(
+        self,
+        horizon: Horizon,
+        priors: Mapping[str, float],
+        meters: Sequence[str],
+        held_back: Mapping[str, Collection[str]] | None = None,
+    ) -> None:
+        """`held_back` names, by model, the meters for which it failed training's check."""
+        self.ledger = Ledger(horizon, list(priors), meters)
+        self._prior = np.array(
+            [[0 if meter in (held_back or {}).get(name, ()) else priors[name] for name in priors] for meter in meters]
+        )
+        self._weights: tuple[tuple[int, bytes], Floats] | None = None
+        self._accuracy: tuple[int, list[Accuracy]] | None = None
+
+    def forecast(self, panel: Panel) -> Summary:
+        members, present = self._members(panel)
+        return self._combine(members, present, panel.past)
+
+    def learn_from(self, panel: Panel) -> None:
+        """Enter the forecasts of a cadence origin in the ledger."""
+        members, present = self._members(panel)
+        blend = self._combine(members, present, panel.past)
+        stand_ins = [each.where(each.covered, blend) for each in members]
+        self.ledger.issue(stand_ins, present, blend, _regime(panel.past, self.ledger.horizon))
+
+    def accuracy(self, rows: Mapping[str, int]) -> list[Accuracy]:
+        """The running scores of the meters with these names."""
+        if self._accuracy is None or self._accuracy[0] != self.ledger.revision:
+            found = [each for name, row in rows.items() for each in self._row_accuracy(row, name)]
+            self._accuracy = self.ledger.revision, found
+        return self._accuracy[1]
+
+    def _row_accuracy(self, row: int, meter: str) -> list[Accuracy]:
+        ledger = self.ledger
+        score, present = ledger.tallies["score"][row], ledger.tallies["present"][row]
+        if score[-1, COUNT] < _MIN_SCORED:
+            return []
+        means = score / score[:, COUNT, None]
+        rmse_w = np.sqrt(means[:, SQUARED])
+        baseline_w = min(rmse_w[ledger.members.index(name)] for name in BASELINES)
+        weights = self._solved(ledger.tallies["present"])[row, :, :, 0].mean(axis=(0, 1))
+        return [
+            Accuracy(
+                meter=meter,
+                horizon=ledger.horizon,
+                model=name,
+                rmse_w=float(rmse_w[at]),
+                pinball_w=float(means[at, PINBALL]),
+                skill=float(1 - rmse_w[at] / baseline_w) if baseline_w > 0 else None,
+                coverage=float(means[at, INSIDE]),
+                weight=None if name == BLEND else float(weights[at]),
+                scored=round(score[at, COUNT]),
+            )
+            for at, name in enumerate((*ledger.members, BLEND))
+            if name == BLEND or present[at]
+        ]
+
+    def _members(self, panel: Panel) -> tuple[list[Summary], Bools]:
+        members = [panel.summary(name) for name in self.ledger.members]
+        return members, np.stack([each.covered for each in members], axis=1)
+
+    def _combine(self, members: Sequence[Summary], present: Bools, past: Past) -> Summary:
+        grid, horizon = members[0].grid, self.ledger.horizon
+        by_band = self._solved(present)[np.arange(len(present)), _regime(past, horizon)]  # [meter, band, kind, member]
+        to_steps = _interpolation(horizon, grid.step_min, grid.steps)
+        weights = by_band.transpose(3, 0, 2, 1)[:, :, [0, 2, 2, 2, 1]] @ to_steps  # [member, meter, curve, step]
+        each_curves = np.stack([each.curves for each in members])
+        curves = (weights * each_curves).sum(axis=0)
+        curves[:, P_ON] = np.clip(curves[:, P_ON], 0, 1)
+
+        each_wh = np.stack([each.energy_wh for each in members])
+        energy_wh = (weights[:, :, P50].mean(axis=-1, keepdims=True) * each_wh).sum(axis=0)
+        energy_wh[:, MEAN] = curves[:, MEAN].sum(axis=-1) * grid.step_h
+
+        stretch = np.exp(self.ledger.tallies["log_stretch"]).astype(np.float32)
+        _stretch(curves, stretch[:, :BANDS].swapaxes(1, 2) @ to_steps)
+        _stretch(energy_wh, stretch[:, BANDS])
+        return Summary(grid, curves, energy_wh, np.asarray((present & (self._prior > 0)).any(axis=1)))
+
+    def _solved(self, present: Bools) -> Floats:
+        """[meter, regime, band, (mean, p_on, quantiles), member]"""
+        key = self.ledger.revision, present.tobytes()
+        if self._weights is None or self._weights[0] != key:
+            tallies, prior = self.ledger.tallies, normalised(self._prior * present)[:, None, None]
+            spread, loss = tallies["disagreement"], tallies["loss"]
+            typical = spread[..., 1] / np.maximum(spread[..., 0], 1e-12)
+            squared = least_squares_weights(tallies["gram"], typical, prior[:, :, :, None])
+            ranges = loss_weights(tallies["pinball"], loss[..., 0] ** 2 / np.maximum(loss[..., 1], 1e-12), prior)
+            self._weights = key, np.concatenate([squared, ranges[:, :, :, None]], axis=3).astype(np.float32)
+        return self._weights[1]
+
+
+def _regime(past: Past, horizon: Horizon) -> Ints:
+    """1 where an appliance runs, or where the home draws more than its first step above standby."""
+    if horizon == "day" or not len(past.minutes):
+        return np.zeros(len(past.meters), np.int8)
+    return np.asarray(past.minutes.state[:, -1] > [meter.role != "appliance" for meter in past.meters], np.int8)
+
+
+def _stretch(values: Floats, stretch: Floats) -> None:
+    """In place. A range that stayed at or above zero still does."""
+    floor = np.where(values[:, P10] >= 0, np.float32(0), -np.inf)
+    values[:, P10] = np.maximum(values[:, P50] - stretch[:, 0] * (values[:, P50] - values[:, P10]), floor)
+    values[:, P90] = values[:, P50] + stretch[:, 1] * (values[:, P90] - values[:, P50])
+    values[:, RANGE] = np.maximum.accumulate(values[:, RANGE], axis=1)
+
+
+@cache
+def _interpolation(horizon: Horizon, step_min: int, steps: int) -> Floats:
+    """[band, step]: each step's share of each band, so that no curve jumps where two bands meet."""
+    centres_min, leads_min = LEADS_MIN[horizon].mean(axis=1), np.arange(steps) * step_min
+    return np.array([np.interp(leads_min, centres_min, one) for one in np.eye(BANDS)], np.float32)

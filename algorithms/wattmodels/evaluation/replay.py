@@ -1,0 +1,77 @@
+"""Train on what precedes a time, then feed the rest to the live engine, retraining as the daemon would."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wattmodels.bundle import Bundle
+from wattmodels.history import History, Readings
+from wattmodels.home import Home, history_needed_from
+from wattmodels.learning.train import TooLittleHistory, train
+from wattmodels.localtime import DAY_MIN, HOUR_MIN
+from wattmodels.results import Event
+from wattmodels.types import HomeSpec, Snapshot
+
+
+@dataclass(frozen=True)
+class Stop:
+    """The replay has reached `home.now_min`. The home may be asked for anything until the next stop."""
+
+    home: Home
+    observed_min: int  # since the last stop
+    events: list[Event]
+
+
+class Replay:
+    """Stops on each hour and at each origin. What happens at a stop depends on no later reading, nor on the origins."""
+
+    def __init__(self, spec: HomeSpec, history: History, test_from_min: int, retrain_min: int) -> None:
+        self.trainings: list[tuple[int, str, tuple[str, ...]]] = []  # when, the verdict, and its reasons
+        self.faults: Counter[str] = Counter()
+        self._spec, self._history = spec, history
+        self._test_from_min, self._retrain_min = test_from_min, retrain_min
+        self._bundle: Bundle | None = None
+
+    def stops(self, origins_min: Collection[int]) -> Iterator[Stop]:
+        start_min, end_min = self._test_from_min, max(self._history.end_min, *origins_min, self._test_from_min)
+        hours = range(start_min - start_min % HOUR_MIN + HOUR_MIN, end_min, HOUR_MIN)
+        home, trained_min = self._retrained(start_min, None), start_min
+        yield Stop(home, 0, [])
+        for time_min in sorted({*hours, *origins_min, end_min} - {start_min}):
+            observed_min = time_min - home.now_min
+            events = home.observe(self._history.between(home.now_min, time_min))
+            yield Stop(home, observed_min, events)
+            # Like the daemon, it trains as soon as there is enough history.
+            due_min = trained_min + (self._retrain_min if self._bundle else min(self._retrain_min, DAY_MIN // 4))
+            if time_min % HOUR_MIN == 0 and due_min <= time_min < end_min:
+                self.faults += home.faults
+                home, trained_min = self._retrained(time_min, home), time_min
+        self.faults += home.faults
+
+    def _retrained(self, at_min: int, home: Home | None) -> Home:
+        checkpoint: Snapshot | None = home.checkpoint() if home else None
+        try:
+            before = self._history.between(self._history.start_min, at_min)
+            self._bundle = train(self._spec, before, self._bundle, checkpoint)
+            self.trainings.append((at_min, self._bundle.verdict, self._bundle.verdicts))
+        except TooLittleHistory as error:
+            self.trainings.append((at_min, f"Not trained: {error}.", ()))
+            if home:
+                home.faults.clear()
+                return home
+        needed = self._history.between(history_needed_from(self._spec, self._bundle, at_min), at_min)
+        return Home(self._spec, self._bundle, needed, checkpoint)
+
+
+def unplugged(history: History, names: Collection[str], from_min: int) -> History:
+    """`history` as if these meters had been taken away at that time."""
+
+    def blanked(readings: Readings) -> Readings:
+        values = readings.values.copy()
+        kept = readings.ending_in(readings.start_min, from_min).steps
+        values[[name in names for name in readings.names], kept:] = np.nan
+        return replace(readings, values=values)
+
+    return History(blanked(history.minutes), blanked(history.coarse)) if names else history

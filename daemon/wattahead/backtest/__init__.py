@@ -1,0 +1,43 @@
+"""Replay a history file through the live engine, and write what it would have published."""
+
+from dataclasses import replace
+from datetime import tzinfo
+from pathlib import Path
+
+from wattahead.backtest.plan import Request, plan
+from wattahead.backtest.report import summary, write_report
+from wattahead.backtest.run import run
+from wattahead.errors import UserError
+from wattahead.history_files import ImportedHistory, ReadOptions, read_history
+from wattahead.settings import Settings
+from wattmodels.history import History
+from wattmodels.localtime import Calendar
+from wattmodels.recording.layout import BASE, TOTAL
+from wattmodels.recording.plain import plain_meters
+from wattmodels.types import HomeSpec
+
+
+def read_home(
+    file: Path, zone: tzinfo | None, options: ReadOptions, settings: Settings | None
+) -> tuple[HomeSpec, ImportedHistory]:
+    """The home is the config's if there is one, and otherwise what the file's columns say."""
+    if settings:
+        spec = settings.spec()
+        spec = replace(spec, calendar=Calendar(zone)) if zone else spec
+        return spec, read_history(file, timezone=spec.calendar.zone, options=options, meters=settings.meters)
+    assert zone is not None
+    imported = read_history(file, timezone=zone, options=options)
+    for name in {TOTAL, BASE}.intersection(imported.history.names):
+        raise UserError(f"{file}: `{name}` is the name of a derived series. Rename it, as in --map {name}=mains.")
+    return HomeSpec(plain_meters(imported.history.names), Calendar(zone)), imported
+
+
+def backtest(request: Request, spec: HomeSpec, history: History, source: str, out: Path, progress: bool = True) -> str:
+    """Write the tables and the report into `out`. Gives the scores as text."""
+    planned = plan(request, spec, history)
+    try:
+        findings = run(planned, out, progress=progress)
+        write_report(planned, findings, source, out / "report.html")
+    except OSError as error:
+        raise UserError(f"Cannot write to {out}: {error.strerror}.") from None
+    return f"{summary(planned, findings)}The tables and report.html are in {out}."
