@@ -11,7 +11,8 @@ from wattmodels.localtime import HOUR_MIN, Calendar
 from wattmodels.types import DAY_AHEAD_MIN, SLOT_MIN, Json
 
 _HOUR_SLOTS = HOUR_MIN // SLOT_MIN
-_AHEAD_SLOTS = (DAY_AHEAD_MIN + HOUR_MIN) // SLOT_MIN  # two calendar days, of which one may have 25 hours
+# A plan may start at the next full hour, and one of its two days may have 25 hours.
+_AHEAD_SLOTS = (DAY_AHEAD_MIN + 2 * HOUR_MIN) // SLOT_MIN
 
 
 def emhass(curve: Curve, calendar: Calendar) -> Json:

@@ -1,0 +1,98 @@
+"""Views made by hand, so that the outputs' tests know every number in them."""
+
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from wattahead.settings import settings_from
+from wattahead.view import HomeView, MeterView
+from wattmodels.history import Readings
+from wattmodels.localtime import Calendar
+from wattmodels.results import AlertStatus, Cycle, Event, Forecast, MeterState, Spread
+from wattmodels.types import HORIZONS, NEXT_MIN, RECENT_MIN, SLOT_MIN, Grid, Meter
+
+BERLIN = Calendar(ZoneInfo("Europe/Berlin"))
+METERS = (Meter("total", "derived"), Meter("base", "derived"), Meter("washer", deferrable=True), Meter("fridge"))
+
+
+def settings_of(**tables):
+    return settings_from(tables, Path("wattahead.toml"))
+
+
+def minute_of(local_time, calendar=BERLIN):
+    return int(datetime.fromisoformat(local_time).replace(tzinfo=calendar.zone).timestamp()) // 60
+
+
+def steady(times_min):
+    return np.full(len(times_min), 1000.0)
+
+
+def evening_peak(times_min):
+    """400 W, and 2 kW more from 18:00 to 18:30 in Berlin."""
+    return 400.0 + 2000 * (BERLIN.minute_of_day(times_min) // 30 == 36)
+
+
+def view_at(local_time, load=steady, calendar=BERLIN, day_step_min=SLOT_MIN, meters=METERS, name="home"):
+    """Every meter has drawn `load(times_min)`, and is forecast to go on doing so."""
+    now_min, names = minute_of(local_time, calendar), tuple(meter.name for meter in meters)
+    forecasts = {horizon: _forecast(load, Grid.at(now_min, horizon, day_step_min)) for horizon in HORIZONS}
+    state = MeterState(now_min - 1, float(load(np.array([now_min - 1]))[0]), True, 1, True, 5, None)
+    quiet = AlertStatus(active=(), armed=("stuck_on", "stale"), muted=())
+
+    def readings(span_min, step_min):
+        start_min = now_min - now_min % step_min - span_min
+        watts = load(np.arange(start_min, start_min + span_min, step_min)).astype(np.float32)
+        return Readings(names, start_min, step_min, np.tile(watts, (len(names), 1)))
+
+    return HomeView(
+        name=name,
+        calendar=calendar,
+        issued_min=now_min,
+        meters={meter.name: MeterView(meter, state, forecasts, {}, quiet, meter.deferrable) for meter in meters},
+        events=(),
+        recent=readings(RECENT_MIN, SLOT_MIN),
+        last_minutes=readings(NEXT_MIN, 1),
+        away=False,
+        occupancy=None,
+        accuracy=(),
+        peak=None,
+        health=_health([meter.name for meter in meters if meter.role != "derived"]),
+    )
+
+
+def with_meter(view, name, **changes):
+    return replace(view, meters={**view.meters, name: replace(view.meters[name], **changes)})
+
+
+def with_wash(view):
+    """Begun 30 minutes ago, with 45 to go."""
+    cycle = Cycle("running", view.issued_min - 30, (35.0, 45.0, 60.0), 210.0)
+    return with_meter(view, "washer", state=replace(view.meters["washer"].state, cycle=cycle))
+
+
+def with_alert(view, detail="fridge has been on for 120 min; 20 is usual."):
+    alert = Event(view.issued_min, "fridge", "stuck_on", detail, active=True)
+    alerts = replace(view.meters["fridge"].alerts, active=(alert,))
+    return replace(with_meter(view, "fridge", alerts=alerts), events=(alert,))
+
+
+def _forecast(load, grid):
+    watts = load(np.arange(grid.start_min, grid.end_min)).reshape(grid.steps, -1).mean(axis=1).astype(np.float32)
+    energy_wh = float(watts.sum()) * grid.step_h
+    spread = Spread(energy_wh, 0.8 * energy_wh, energy_wh, 1.2 * energy_wh)
+    return Forecast("blend", grid, watts, watts - 0.5 * abs(watts), watts, watts + 0.5 * abs(watts), watts * 0, spread)
+
+
+def _health(names):
+    return {
+        "problems": [],
+        "tick_ms": 12.0,
+        "training": {"state": "idle", "verdict": "Trained on 28 days.", "held_back": []},
+        "meters": {name: {"status": "live", "coverage": 0.98, "warnings": []} for name in names},
+        "dropped": {"unreadable": 3},
+        "model_faults": {},
+        "broker": {"connected": True},
+    }
