@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from wattmodels.localtime import DAY_MIN
+from wattmodels.localtime import DAY_MIN, HOUR_MIN
 from wattmodels.nilm.pulses import Pulses
 from wattmodels.nilm.signatures import Signature
 from wattmodels.types import Bools, Floats
@@ -23,6 +23,7 @@ _DURATION_REACH = 1.0  # and in log minutes
 _PROGRAMMED_MIN = 30  # beyond this, a duration depends on need, as a car's does, and says less
 _TELLING_MIN = 1.15  # a shorter pulse does not show its power
 _BRIEF_MIN = 4
+_LEAST_WHOLE_SHARE = 0.2  # of pulses that hold a whole minute; with fewer, they are clippings of a larger load
 _CANDIDATES = 16
 _LEAST_PULSES, _LEAST_DAYS = 4, 2
 _NEW_CONTRAST, _KNOWN_CONTRAST = 3.0, 1.5  # a known load needs less, or one near the limit would come and go
@@ -37,35 +38,31 @@ class Cluster:
 
 
 def find_clusters(pulses: Pulses, known: Mapping[str, Signature], days: float) -> list[Cluster]:
+    """Known loads take their pulses in the order given, and new ones are sought in the rest."""
     points = _place(pulses.power_w, pulses.duration_min)
     free = pulses.duration_min >= _TELLING_MIN
-    found: list[tuple[str | None, Bools]] = []
-    tried = ~free
+    tried, clusters = ~free, []
     for name, seed in _seeds(points, known, tried):
         centre = _shift(points[free], seed)
-        members = free & _near(points, centre)
-        tried |= members | _near(points, seed)
         if name and not _near(centre, seed):
-            tried &= ~members  # it has slid to some other load, which may yet be found under a name of its own
-        elif _recurs(pulses[members]) and _contrast(points[free], centre) >= (
-            _KNOWN_CONTRAST if name else _NEW_CONTRAST
-        ):
-            found.append((name, members))
-            free &= ~members
-
-    clusters = []
-    for name, members in found:
-        power_w, duration_min = (
-            float(np.median(pulses.power_w[members])),
-            float(np.median(pulses.duration_min[members])),
-        )
-        if duration_min < _BRIEF_MIN:
-            # A kettle that boils for a minute and a half may fill neither of its two minutes.
-            clipped = free & (pulses.end - pulses.start == 2) & (abs(pulses.power_w / power_w - 0.8) < 0.2)
-            members, free = members | clipped, free & ~clipped
-        energy_wh = float((pulses.power_w * pulses.duration_min)[members].sum() / 60)
-        clusters.append(Cluster(name, members, Signature(power_w, duration_min, members.sum() / days), energy_wh))
+            continue  # it has slid to some other load
+        members = free & _near(points, centre)
+        contrast = _contrast(points[free], centre)
+        if _recurs(pulses[members]) and contrast >= (_KNOWN_CONTRAST if name else _NEW_CONTRAST):
+            clusters.append(_cluster(name, pulses, members, free, days))
+            free &= ~clusters[-1].members
+        tried |= members | _near(points, seed) | ~free
     return clusters
+
+
+def _cluster(name: str | None, pulses: Pulses, members: Bools, free: Bools, days: float) -> Cluster:
+    power_w, duration_min = float(np.median(pulses.power_w[members])), float(np.median(pulses.duration_min[members]))
+    if duration_min < _BRIEF_MIN:
+        # A kettle that boils for a minute and a half may fill neither of its two minutes.
+        clipped = (pulses.end - pulses.start == 2) & (pulses.power_w > 0.6 * power_w) & (pulses.power_w < power_w)
+        members = members | (free & clipped)
+    energy_wh = float((pulses.power_w * pulses.duration_min)[members].sum() / HOUR_MIN)
+    return Cluster(name, members, Signature(power_w, duration_min, members.sum() / days), energy_wh)
 
 
 def _place(power_w: Floats, duration_min: Floats) -> Floats:
@@ -103,6 +100,7 @@ def _recurs(pulses: Pulses) -> bool:
     return (
         len(pulses) >= _LEAST_PULSES
         and len(np.unique(pulses.start // DAY_MIN)) >= _LEAST_DAYS
+        and bool(np.mean(pulses.end - pulses.start > 2) >= _LEAST_WHOLE_SHARE)
         and bool(np.median(pulses.power_w) >= _LEAST_LOAD_W)
     )
 

@@ -13,11 +13,13 @@ from wattmodels.types import Bools, Floats, Ints
 
 WINDOW_MIN = 160  # reaches from a dishwasher's last heating back to its first
 HOLD_MIN = 20  # a reading stands in for this many missing ones, so that a short gap makes no edges
-_LIMIT_W = 1_000_000  # a window's sum fits 32 bits
+_LIMIT_W = 1_000_000  # no home's, and far from overflow
 _STEPS_W = (40, 400, 1400)  # a compressor, a small heater, a large one
 _SPANS_MIN = (5, 15, 45, WINDOW_MIN)
-_BEFORE_MIN = np.arange(12)
 _HEATER_W = 1200
+_SMALL_W = 100  # a motor's or a pump's change; larger ones are capped where they would drown these
+_LEAD_UP_MIN = [0, 1, 2, 4, 7, 11, 15, 20, 26]
+_PLATEAU_MIN = 12
 
 
 def whole_watts(watts: Floats) -> Ints:
@@ -40,66 +42,74 @@ def windows_of(watts: Ints) -> Ints:
 
 
 def features_of(windows: Ints, minute_of_day: Ints) -> Floats:
-    """[minute, feature]"""
-    now = windows[:, 0]
-    columns = [minute_of_day, now, *(now - windows[:, ago] for ago in (1, 2, 3)), windows[:, 1] - windows[:, 2]]
-    for span in _SPANS_MIN:
-        recent = windows[:, :span]
-        columns += [now - recent.min(axis=1), recent.max(axis=1) - now]
-    changes = np.abs(windows[:, :45] - windows[:, 1:46])
-    columns += [changes[:, :5].sum(axis=1), (changes > 300).sum(axis=1), changes[:, :20].clip(0, 100).sum(axis=1)]
+    """[minute, feature]. Stored trees refer to these by position, so a change here is a change of bundle format."""
+    columns = [minute_of_day, *_recent(windows), *_earlier_heating(windows), *_around_rise(windows)]
     for step_w in _STEPS_W:
         columns += _open_step(windows, step_w)
-    columns += _earlier_heating(windows)
     return np.array(columns, np.float32).T
 
 
-def _at(windows: Ints, ago: Ints) -> Ints:
-    return windows[np.arange(len(windows)), np.minimum(ago, WINDOW_MIN - 1)]
+def _recent(windows: Ints) -> list[Ints]:
+    """The level, where it lies in its recent range, and how restless the mains has been."""
+    now_w = windows[:, 0]
+    columns = [now_w, *(now_w[:, None] - windows[:, 1:4]).T, windows[:, 1] - windows[:, 2]]
+    for span_min in _SPANS_MIN:
+        columns += [now_w - windows[:, :span_min].min(axis=1), windows[:, :span_min].max(axis=1) - now_w]
+    changes_w = np.abs(windows[:, :45] - windows[:, 1:46])
+    small_w = np.minimum(changes_w[:, :20], _SMALL_W)
+    return [*columns, changes_w[:, :5].sum(axis=1), (changes_w > 3 * _SMALL_W).sum(axis=1), small_w.sum(axis=1)]
 
 
-def _first(found: Bools) -> Ints:
+def _open_step(windows: Ints, step_w: int) -> list[Ints]:
+    """The last rise of at least this size that the mains has not come back from: its age, height and lead-up."""
+    now_w = windows[:, 0]
+    age = _latest(windows < (now_w - step_w)[:, None])
+    around_w = _at(windows, age, np.arange(-2, 12))
+    top_w, before_w = around_w[:, :2].max(axis=1), around_w[:, 2:]
+    foot_w, floor_w = before_w[:, :2].min(axis=1), before_w.min(axis=1)
+    unrest_w = np.minimum(np.abs(before_w[:, 1:-1] - before_w[:, 2:]), _SMALL_W)
+    heights_w = [now_w - foot_w, top_w - foot_w, now_w - floor_w, before_w[:, 1] - floor_w]
+    return [age, *heights_w, unrest_w[:, :4].sum(axis=1), unrest_w.sum(axis=1)]
+
+
+def _earlier_heating(windows: Ints) -> list[Ints]:
+    """The last heating of four minutes or more before the present one. A programme spaces them alike each time."""
+    ago = np.arange(WINDOW_MIN)
+    hot = windows > (windows.min(axis=1) + _HEATER_W)[:, None]
+    age = _latest(~hot)
+    lasting = hot[:, :-3] & hot[:, 1:-2] & hot[:, 2:-1] & hot[:, 3:]
+    ended = _latest(lasting & (ago[:-3] > age[:, None]))
+    began = _latest(~hot & (ago > ended[:, None]))
+    around_w = _at(windows, ended, np.array([1, -1, -2]))
+    height_w = around_w[:, 0] - around_w[:, 1:].min(axis=1)
+    hot_min = [hot[:, :60].sum(axis=1) - np.minimum(age, 60), hot.sum(axis=1) - age]
+    return [age, ended - age, began - ended, began - age, height_w, *hot_min]
+
+
+def _around_rise(windows: Ints) -> list[Ints]:
+    """The small changes on either side of a heater's rise: a pump that stops just before it, a drum that turns."""
+    age = _latest(windows < windows[:, :1] - _HEATER_W)
+    edge_w = _at(windows, age, np.arange(2))
+    foot = age + (edge_w[:, 0] - edge_w[:, 1] > 1.5 * _SMALL_W)  # the rise may have begun in mid-minute
+
+    before_w = _at(windows, foot, np.arange(_LEAD_UP_MIN[-1] + 2))
+    lead_up_w = np.cumsum((before_w[:, :-1] - before_w[:, 1:]).clip(-_SMALL_W, _SMALL_W), axis=1)[:, _LEAD_UP_MIN]
+    quiet_w = np.sort(before_w[:, :10], axis=1)
+
+    plateau_w = _at(windows, foot, -2 - np.arange(_PLATEAU_MIN))
+    seen = (foot - 1).clip(1, _PLATEAU_MIN)
+    ranked_w = np.sort(np.where(np.arange(_PLATEAU_MIN) < seen[:, None], plateau_w, _LIMIT_W), axis=1)
+    median_w = ranked_w[np.arange(len(windows)), (seen - 1) // 2]
+    ripple_w = np.minimum(np.abs(np.diff(plateau_w)), _SMALL_W // 2).sum(axis=1) // np.maximum(seen - 1, 1)
+    heights_w = [median_w - base_w for base_w in (before_w[:, 0], quiet_w[:, 1], quiet_w[:, 5], before_w.min(axis=1))]
+    return [*lead_up_w[:, :5].T, *np.diff(lead_up_w).T, ripple_w, *heights_w]
+
+
+def _latest(found: Bools) -> Ints:
     """How many minutes ago each row was last true; the window's length if never."""
     return np.where(found.any(axis=1), found.argmax(axis=1), WINDOW_MIN)
 
 
-def _open_step(windows: Ints, step_w: int) -> list[Ints]:
-    """The last rise of at least this size that the mains has not come back from, and what led up to it."""
-    now = windows[:, 0]
-    age = _first(windows < (now - step_w)[:, None])
-    before = windows[np.arange(len(windows))[:, None], np.minimum(age[:, None] + _BEFORE_MIN, WINDOW_MIN - 1)]
-    foot = np.minimum(before[:, 0], before[:, 1])
-    top = np.maximum(_at(windows, np.maximum(age - 1, 0)), _at(windows, np.maximum(age - 2, 0)))
-    unrest = np.abs(before[:, 1:-1] - before[:, 2:]).clip(0, 100)
-    floor = before.min(axis=1)
-    return [
-        age,
-        now - foot,
-        top - foot,
-        now - floor,
-        before[:, 1] - floor,
-        unrest[:, :4].sum(axis=1),
-        unrest.sum(axis=1),
-    ]
-
-
-def _earlier_heating(windows: Ints) -> list[Ints]:
-    floor = windows.min(axis=1)
-    ago = np.arange(WINDOW_MIN)
-    hot = windows > (floor + _HEATER_W)[:, None]
-    age = _first(~hot)
-    lasting = hot[:, :-3] & hot[:, 1:-2] & hot[:, 2:-1] & hot[:, 3:]
-    ended = _first(lasting & (ago[:-3] > age[:, None]))
-    began = _first(~hot & (ago > ended[:, None]))
-    height = _at(windows, ended + 1) - np.minimum(
-        _at(windows, np.maximum(ended - 1, 0)), _at(windows, np.maximum(ended - 2, 0))
-    )
-    return [
-        age,
-        ended - age,
-        began - ended,
-        began - age,
-        height,
-        hot[:, :60].sum(axis=1) - np.minimum(age, 60),
-        hot.sum(axis=1) - age,
-    ]
+def _at(windows: Ints, ago: Ints, offsets: Ints) -> Ints:
+    """[minute, offset]: the watts so much further back than `ago`, or at the nearer end of the window."""
+    return windows[np.arange(len(windows))[:, None], np.minimum(np.maximum(ago[:, None] + offsets, 0), WINDOW_MIN - 1)]

@@ -1,17 +1,17 @@
 """Learn the appliances that have plugs, and discover those that have none. Offline: this imports scikit-learn."""
 
-from collections.abc import Collection, Mapping
-from itertools import count
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from wattmodels.localtime import DAY_MIN, Calendar
+from wattmodels.localtime import DAY_MIN, HOUR_MIN, Calendar
 from wattmodels.nilm.discovery import Cluster, find_clusters
 from wattmodels.nilm.features import features_of, less_plugs, whole_watts, windows_of
+from wattmodels.nilm.imprint import imprint_w
 from wattmodels.nilm.pulses import Pulses, find_pulses
 from wattmodels.nilm.recogniser import Recogniser, may_work, recognise
-from wattmodels.nilm.signatures import Signature
+from wattmodels.nilm.roll import Roll
 from wattmodels.nilm.teaching import Effort, Lesson, profile_of, signature_of, teach, with_tail
 from wattmodels.types import SHARED, Arrays, Bools, Fitted, Floats, Ints
 
@@ -19,9 +19,8 @@ MOST_LOADS = 5
 _LEAST_LESSON_MIN = DAY_MIN // 2
 _AMPLE_DAYS = 14  # of use: a lesson this full may replace any other
 _LEAST_ENERGY_SHARE = 0.005  # of the mains
-_INCUMBENCY = 2  # a known load's energy counts this many times, so that ids do not come and go
+_INCUMBENCY = 2  # a published load's energy counts this many times, so that ids do not come and go
 _EXPLAINED_SHARE = 0.4  # a cluster with so many pulses of a metered or taught appliance is that appliance
-_REMEMBERED_LOADS = 40
 
 
 class _Efforts(NamedTuple):
@@ -29,8 +28,8 @@ class _Efforts(NamedTuple):
     discovered: Effort
 
 
-_FULL = _Efforts(Effort(8000, 16000, 80, 20), Effort(3000, 3000, 28, 12))
-_LEAN = _Efforts(Effort(4000, 5000, 40, 14), Effort(2000, 1500, 16, 10))
+_FULL = _Efforts(Effort(6000, 10000, 100, 16), Effort(3000, 3000, 30, 12))
+_LEAN = _Efforts(Effort(4000, 5000, 40, 14), Effort(2000, 1500, 20, 10))
 
 
 def fit_nilm(
@@ -45,29 +44,39 @@ def fit_nilm(
 ) -> Fitted:
     """All that a `Disaggregator` needs. The arrays are measured minutes, or NaN; `serving` is the last result."""
     efforts = _LEAN if lean else _FULL
-    minute_of_day = calendar.minute_of_day(start_min + np.arange(len(mains_w)))
-    known = np.isfinite(mains_w)
-
     taught = {name: arrays for name, arrays in serving.items() if "lesson" in arrays}
-    for name, plug_w in plugs_w.items():
-        lesson = Lesson(whole_watts(mains_w), whole_watts(plug_w), known & np.isfinite(plug_w), minute_of_day)
-        if learned := _learn(lesson, start_min, taught.get(name), efforts.taught, seed):
-            taught[name] = learned
-
     loads = {name: arrays for name, arrays in serving.items() if name not in {SHARED, *taught, *plugs_w}}
-    roll = _Roll(serving.get(SHARED), taken={*taught, *plugs_w})
+    roll = Roll(serving.get(SHARED), taken={*taught, *plugs_w})
+    known = np.isfinite(mains_w)
     if known.sum() >= _LEAST_LESSON_MIN:
+        minute_of_day = calendar.minute_of_day(start_min + np.arange(len(mains_w)))
+        for name, lesson in _lessons(mains_w, plugs_w, minute_of_day):
+            if learned := _learn(lesson, start_min, taught.get(name), efforts.taught, seed):
+                taught[name] = learned
+
         rest_w = less_plugs(mains_w, plugs_w.values())
         pulses = find_pulses(rest_w, known)
         explained = _explained(pulses, rest_w, plugs_w, taught, minute_of_day)
-        clusters = find_clusters(pulses, roll.signatures, days=known.sum() / DAY_MIN)
+        clusters = find_clusters(pulses, roll.signatures(first=loads), days=known.sum() / DAY_MIN)
+        chosen = _worth_publishing(clusters, explained, loads, mains_wh=float(mains_w[known].sum() / HOUR_MIN))
         loads = {}
-        for cluster in _worth_publishing(clusters, explained, mains_wh=float(rest_w[known].sum() / 60)):
-            lesson = Lesson(rest_w, pulses[cluster.members].trace_w(rest_w), known, minute_of_day)
+        for cluster in chosen:
+            trace_w = pulses[cluster.members].trace_w(rest_w)
+            lesson = Lesson(rest_w, trace_w, trace_w, np.zeros_like(rest_w), known, minute_of_day)
             recogniser = teach(profile_of(lesson)._replace(standby_w=0), lesson, efforts.discovered, seed)
             if recogniser.detector:
-                loads[roll.enter(cluster)] = recogniser.to_arrays() | {"signature": np.array(cluster.signature)}
+                name = roll.enter(cluster.name, cluster.signature)
+                loads[name] = recogniser.to_arrays() | {"signature": np.array(cluster.signature)}
     return taught | loads | {SHARED: roll.to_arrays()}
+
+
+def _lessons(mains_w: Floats, plugs_w: Mapping[str, Floats], minute_of_day: Ints) -> Iterator[tuple[str, Lesson]]:
+    whole_w = whole_watts(mains_w)
+    imprints_w = {name: imprint_w(whole_watts(plug_w), whole_w) for name, plug_w in plugs_w.items()}
+    all_w = sum(imprints_w.values())
+    for name, plug_w in plugs_w.items():
+        usable, own_w = np.isfinite(mains_w) & np.isfinite(plug_w), whole_watts(plug_w)
+        yield name, Lesson(whole_w, own_w, imprints_w[name], all_w - imprints_w[name], usable, minute_of_day)
 
 
 def _learn(lesson: Lesson, start_min: int, serving: Arrays | None, effort: Effort, seed: int) -> Arrays | None:
@@ -113,9 +122,11 @@ def _explained(
     return explained
 
 
-def _worth_publishing(clusters: list[Cluster], explained: Bools, mains_wh: float) -> list[Cluster]:
+def _worth_publishing(
+    clusters: list[Cluster], explained: Bools, serving: Collection[str], mains_wh: float
+) -> list[Cluster]:
     def worth_wh(cluster: Cluster) -> float:
-        return cluster.energy_wh * (_INCUMBENCY if cluster.name else 1)
+        return cluster.energy_wh * (_INCUMBENCY if cluster.name in serving else 1)
 
     worthy = [
         cluster
@@ -123,27 +134,3 @@ def _worth_publishing(clusters: list[Cluster], explained: Bools, mains_wh: float
         if worth_wh(cluster) >= _LEAST_ENERGY_SHARE * mains_wh and explained[cluster.members].mean() < _EXPLAINED_SHARE
     ]
     return sorted(worthy, key=worth_wh, reverse=True)[:MOST_LOADS]
-
-
-class _Roll:
-    """Every load's id and last signature, so that a heater that is back after the summer has its old id."""
-
-    def __init__(self, arrays: Arrays | None, taken: Collection[str]) -> None:
-        self._taken = taken
-        self._issued = int(arrays["issued"][0]) if arrays else 0
-        rows = zip(arrays["names"].tolist(), arrays["signatures"].tolist(), strict=True) if arrays else ()
-        self.signatures = {name: Signature(*row) for name, row in rows if name not in taken}  # the latest seen first
-
-    def enter(self, cluster: Cluster) -> str:
-        name = cluster.name
-        if name is None:
-            self._issued = next(number for number in count(self._issued + 1) if f"load_{number}" not in self._taken)
-            name = f"load_{self._issued}"
-        self.signatures.pop(name, None)
-        self.signatures = {name: cluster.signature} | self.signatures
-        return name
-
-    def to_arrays(self) -> Arrays:
-        names = list(self.signatures)[:_REMEMBERED_LOADS]
-        signatures = np.array([self.signatures[name] for name in names], float).reshape(-1, len(Signature._fields))
-        return {"issued": np.array([self._issued]), "names": np.array(names, str), "signatures": signatures}

@@ -1,8 +1,8 @@
 """Learn an appliance's trace in the mains from the minutes in which both were measured.
 
 A few weeks hold only a dozen washes, each against one background, and trees would learn those backgrounds by heart.
-So to the real minutes are added remixed ones: the appliance's trace laid over the rest of the mains from about the
-same time of another day.
+So to the real minutes are added remixed ones: the appliance, the other plugs and the rest of the mains, each from about
+the same time of a different day.
 """
 
 from dataclasses import dataclass
@@ -22,9 +22,8 @@ from wattmodels.types import Bools, Floats, Ints
 _WORKING_SHARE = 0.2  # of full power: above a drum or a pump, and below most part-minutes of a heater
 _NOISE_W = 10  # less than this above standby is not running
 _LEAST_WORK_MIN = 10
-_SURE_ENOUGH = 0.4  # F1 is highest at a threshold of half its own value
+_SURE_ENOUGH = 0.38  # F1 is highest at a threshold of half its own value
 _REMIX_SHIFT_MIN = 90
-_GAUGE_MINUTES = 3000
 _CHUNK = 4096  # windows in memory at once
 
 
@@ -41,6 +40,8 @@ class Lesson:
 
     mains_w: Ints
     own_w: Ints
+    imprint_w: Ints  # the same, as the mains sees it
+    others_w: Ints  # the imprints of the other plugs
     usable: Bools  # both were measured
     minute_of_day: Ints
 
@@ -97,20 +98,27 @@ def teach(profile: Profile, lesson: Lesson, effort: Effort, seed: int) -> Recogn
     if len(hits) < _LEAST_WORK_MIN:
         return Recogniser(profile)
     real = np.concatenate([rng.permutation(minutes)[: effort.real // 2] for minutes in (hits, misses)])
-    own_at, rest_at = _remix(lesson, hits, misses, effort.remixed, rng)
-    features, watts = _examples(profile, lesson, np.concatenate([real, own_at]), np.concatenate([real, rest_at]))
+    mixtures = np.hstack([np.tile(real, (3, 1)), _remix(lesson, hits, misses, effort.remixed, rng)])
+    features, watts = _examples(profile, lesson, mixtures)
     labels = watts > profile.working_w
 
-    settings = {"max_features": 0.3, "l2_regularization": 1.0, "early_stopping": False, "random_state": seed % 2**32}
+    settings = {"max_bins": 127, "l2_regularization": 1.0, "early_stopping": False, "random_state": seed % 2**32}
     detector = HistGradientBoostingClassifier(
-        max_iter=effort.trees, max_leaf_nodes=effort.leaves, learning_rate=0.2, **settings
-    ).fit(features, labels)
+        max_iter=effort.trees,
+        max_leaf_nodes=effort.leaves,
+        learning_rate=1.5 / effort.trees**0.5,
+        max_features=0.15,
+        min_samples_leaf=40,
+        **settings,
+    )
+    # One silent minute ensures two classes where nothing else in the home is as large as this appliance.
+    detector.fit(np.vstack([features, np.zeros_like(features[:1])]), np.append(labels, False))
     # The examples hold more work than real life does; this puts the odds right, and the threshold at zero.
     odds = (len(hits) + 1) / (len(misses) + 1) * ((~labels).sum() + 1) / (labels.sum() + 1)
     offset = np.log(odds * (1 - _SURE_ENOUGH) / _SURE_ENOUGH)
 
-    working = rng.permutation(np.flatnonzero(labels))[:_GAUGE_MINUTES]
-    gauge = HistGradientBoostingRegressor(max_iter=effort.trees // 4, max_leaf_nodes=8, learning_rate=0.4, **settings)
+    working = rng.permutation(np.flatnonzero(labels))[: effort.real // 2]
+    gauge = HistGradientBoostingRegressor(max_iter=effort.trees // 5, max_leaf_nodes=8, learning_rate=0.5, **settings)
     return Recogniser(profile, boosted(detector, offset), boosted(gauge.fit(features[working], watts[working])))
 
 
@@ -120,30 +128,35 @@ def boosted(estimator: Any, offset: float = 0.0) -> Boosted:
     return Boosted(trees, np.rint(terms * UNIT).astype(np.int32))
 
 
-def _remix(lesson: Lesson, hits: Ints, misses: Ints, count: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
-    """Pairs of minutes: where to take the appliance's trace from, and where the rest of the mains."""
+def _remix(lesson: Lesson, hits: Ints, misses: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """[3, mixture]: the minutes from which to take the appliance, the other plugs and the rest of the mains.
 
-    def another_day(minutes: Ints) -> Ints:
-        days = max(len(usable) // DAY_MIN, 1)
-        shift = DAY_MIN * rng.integers(days, size=len(minutes)) + rng.normal(0, _REMIX_SHIFT_MIN, len(minutes))
-        return usable[(np.searchsorted(usable, minutes) + shift.astype(int)) % len(usable)]
+    The part that made a hit or a miss stays, and the two others move.
+    """
+    working = rng.choice(hits, count // 3)
+    busy = rng.choice(misses if len(misses) else hits, count - len(working))
+    minutes = np.concatenate([working, busy])
+    by_plug = 2 * lesson.others_w[busy] > lesson.mains_w[busy]
+    stays = np.concatenate([np.zeros(len(working), int), np.where(by_plug, 1, 2)])
 
     usable = np.flatnonzero(lesson.usable)
-    working = rng.choice(hits, count // 3)
-    busy = rng.choice(misses if len(misses) else usable, count - len(working))
-    return np.concatenate([working, another_day(busy)]), np.concatenate([another_day(working), busy])
+    days = rng.integers(max(len(usable) // DAY_MIN, 1), size=(3, count))
+    shift = DAY_MIN * days + rng.normal(0, _REMIX_SHIFT_MIN, (3, count)).astype(int)
+    shift[stays, np.arange(count)] = 0
+    return usable[(np.searchsorted(usable, minutes) + shift) % len(usable)]
 
 
-def _examples(profile: Profile, lesson: Lesson, own_at: Ints, rest_at: Ints) -> tuple[Floats, Ints]:
+def _examples(profile: Profile, lesson: Lesson, mixtures: Ints) -> tuple[Floats, Ints]:
     """Features, and the appliance's watts, of those mixtures that the trees would be asked about."""
-    own, rest = windows_of(lesson.own_w), windows_of(lesson.mains_w - lesson.own_w)
+    rest_w = lesson.mains_w - lesson.imprint_w - lesson.others_w
+    own, others, rest = windows_of(lesson.imprint_w), windows_of(lesson.others_w), windows_of(rest_w)
     features, watts = [], []
-    for first in range(0, len(own_at), _CHUNK):
-        mine, theirs = own_at[first : first + _CHUNK], rest_at[first : first + _CHUNK]
-        windows = own[mine] + rest[theirs]
+    for first in range(0, mixtures.shape[1], _CHUNK):
+        own_at, others_at, rest_at = mixtures[:, first : first + _CHUNK]
+        windows = own[own_at] + others[others_at] + rest[rest_at]
         asked = may_work(profile, windows[:, 0], windows.min(axis=1))
-        features.append(features_of(windows[asked], lesson.minute_of_day[theirs[asked]]))
-        watts.append(lesson.own_w[mine[asked]])
+        features.append(features_of(windows[asked], lesson.minute_of_day[rest_at[asked]]))
+        watts.append(lesson.own_w[own_at[asked]])
     return np.concatenate(features), np.concatenate(watts)
 
 
