@@ -123,6 +123,12 @@ class Listener:
         assert self.subscribed.wait(TIMEOUT_S)
         self.client.publish(topic, payload, qos=1, retain=retain).wait_for_publish(TIMEOUT_S)
 
+    def sync(self):
+        """Afterwards, all that the broker had for this client has been heard."""
+        receipt = self.client.publish("test/sync", b"", qos=1)
+        while self.subscribed.is_set() and not receipt.rc and not receipt.is_published():
+            time.sleep(0.0005)
+
     def on(self, topic_filter):
         """All that was heard on these topics, oldest first."""
         wild = "+" in topic_filter or "#" in topic_filter

@@ -8,9 +8,9 @@ from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
-from wattahead.settings.integrations import TopicPrefix
+from wattahead.settings.integrations import OneOrMore, TopicPrefix
 from wattahead.settings.section import Section, Slug
 from wattmodels.forecasters.registry import BLEND, MODEL_NAMES
 from wattmodels.localtime import DAY_MIN
@@ -27,10 +27,6 @@ def _beside_config(path: Path, info: ValidationInfo) -> Path:
     return (folder / os.path.expanduser(path)).absolute()  # noqa: PTH111 (Path.expanduser raises on an unknown user)
 
 
-def _one_is_a_list(value: object) -> object:
-    return [value] if isinstance(value, str) else value
-
-
 def _known_model(name: str) -> str:
     singles = [model for model in MODEL_NAMES if model != BLEND]
     if name not in singles:
@@ -39,7 +35,6 @@ def _known_model(name: str) -> str:
 
 
 ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
-_OneOrMore = BeforeValidator(_one_is_a_list)
 
 
 def _system_timezone() -> str:
@@ -156,7 +151,7 @@ class InfluxSettings(Section):
 
 class ForecastSettings(Section):
     day_step: Literal[15, 30, 60] = 15
-    publish: Annotated[tuple[Annotated[str, AfterValidator(_known_model)], ...], _OneOrMore] = (
+    publish: Annotated[tuple[Annotated[str, AfterValidator(_known_model)], ...], OneOrMore] = (
         "chsmm",
         "spectral",
         "hmm",
@@ -172,8 +167,8 @@ class ForecastSettings(Section):
 
 
 class OutputSettings(Section):
-    meters: Annotated[tuple[Slug, ...], _OneOrMore] | None = None  # None: all
-    horizons: Annotated[tuple[Horizon, ...], _OneOrMore] = HORIZONS
+    meters: Annotated[tuple[Slug, ...], OneOrMore] | None = None  # None: all
+    horizons: Annotated[tuple[Horizon, ...], OneOrMore] = HORIZONS
 
     def includes(self, meter: str) -> bool:
         return self.meters is None or meter in self.meters

@@ -5,6 +5,7 @@ from typing import Self
 
 from pydantic import Field, field_validator, model_validator
 
+from wattahead.errors import UserError
 from wattahead.settings.core import (
     ForecastSettings,
     HomeSettings,
@@ -69,10 +70,18 @@ class Settings(Section):
         copy._status_topic = topic
         return copy
 
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.home.zone)
+
+    def require_meters(self) -> None:
+        if all(meter.role == "temperature" for meter in self.meters.values()):
+            raise UserError("The config names no power meter. `wattahead discover` finds them on the broker.")
+
     def spec(self) -> HomeSpec:
         return HomeSpec(
             meters=tuple(meter.to_meter(name, self.home.zone) for name, meter in self.meters.items()),
-            calendar=Calendar(self.home.zone),
+            calendar=self.calendar,
             day_step_min=self.forecast.day_step,
             loads={
                 key: Meter(load.name or key, kind=load.kind, deferrable=load.deferrable, discovered=True)

@@ -10,6 +10,7 @@ from wattmodels.localtime import DAY_MIN, HOUR_MIN
 from wattmodels.types import SLOT_MIN, Floats
 
 _STORED = np.dtype("<f4")
+_END_OF_TIME_MIN = 200 * 365 * DAY_MIN
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class BlockTable:
             steps = np.argmax(known) if order == "ASC" else self._steps - np.argmax(known[::-1])
             ends.append(start_min + int(steps) * self.step_min)
         return ends[0], ends[1]
+
+    def is_sound(self, block: object, means: object) -> bool:
+        """Whether a row of a damaged file has the shape of one that was written."""
+        has_time = isinstance(block, int) and 0 <= block * self.block_min < _END_OF_TIME_MIN
+        return has_time and isinstance(means, bytes) and len(means) == self._steps * _STORED.itemsize
 
     def _blocks(
         self, db: sqlite3.Connection, meters: Sequence[int | None], start_min: int, end_min: int

@@ -10,6 +10,7 @@ import numpy as np
 
 from wattahead.store.blocks import MINUTES, SLOTS, BlockTable
 from wattahead.store.database import FILE_NAME, Database
+from wattahead.store.snapshots import refuse_newer_snapshots
 from wattmodels.history import History, Readings
 from wattmodels.localtime import DAY_MIN, HOUR_MIN, WEEK_MIN
 from wattmodels.types import SLOT_MIN, Bools, Floats, Span
@@ -22,6 +23,7 @@ class HistoryStore:
     """Minute means, and quarter-hour means where there are no minutes. A stored value is never replaced."""
 
     def __init__(self, state_dir: Path, wait_s: float = 30, frozen: bool = False) -> None:
+        refuse_newer_snapshots(state_dir)
         self._database = Database(state_dir / FILE_NAME, wait_s, frozen)
 
     def __enter__(self) -> Self:
@@ -130,6 +132,12 @@ class HistoryStore:
                 hours = (start_min // HOUR_MIN, end_min // HOUR_MIN)
                 db.execute("DELETE FROM minutes WHERE block >= ? AND block < ?", hours)
         return len(days)
+
+    def verify(self) -> None:
+        """Read every page, and raise `DamagedError` if one is bad."""
+        with self._database.reading() as db:
+            if db.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
+                raise sqlite3.DatabaseError("a page is malformed")
 
     def note(self, key: str) -> Any:
         """A small JSON value that outlives the process, or None."""

@@ -1,0 +1,45 @@
+"""The system's clocks, and a view of them that tells a jump from the passing of time."""
+
+import time
+
+EARLIEST_S = 1_000_000_000  # September 2001: a wall clock before this has never been set
+JUMP_S = 30.0  # a smaller step only makes one minute a little short or long
+_STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # the first also counts time spent suspended
+
+
+class Clock:
+    def wall_s(self) -> float:
+        return time.time()
+
+    def monotonic_s(self) -> float:
+        return time.clock_gettime(_STEADY)
+
+    def sleep(self, duration_s: float) -> None:
+        time.sleep(duration_s)
+
+
+class Timeline:
+    """Wall time as the monotonic clock plus an offset, which changes only in `follow`."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._offset_s = clock.wall_s() - clock.monotonic_s()
+
+    def at(self, monotonic_s: float) -> float:
+        return monotonic_s + self._offset_s
+
+    def now_s(self) -> float:
+        return self.at(self._clock.monotonic_s())
+
+    @property
+    def is_set(self) -> bool:
+        return self.now_s() >= EARLIEST_S
+
+    def error_s(self) -> float:
+        """How far the wall clock is ahead of this timeline. A clock that falls back to 1970 is not followed."""
+        before_s, wall_s, after_s = self.now_s(), self._clock.wall_s(), self.now_s()
+        was_interrupted = after_s - before_s > 0.1
+        return 0.0 if was_interrupted or wall_s < EARLIEST_S else wall_s - after_s
+
+    def follow(self, error_s: float) -> None:
+        self._offset_s += error_s

@@ -1,0 +1,81 @@
+"""A home's own topics."""
+
+from collections.abc import Iterator
+
+from wattahead.outputs import payloads
+from wattahead.outputs.message import Message
+from wattahead.outputs.payloads import encode
+from wattahead.settings import Settings
+from wattahead.view import HomeView, MeterView
+from wattmodels.results import Accuracy, Event, Forecast
+
+
+class RetainedTopics:
+    """Turns each view into messages. Only what changed is encoded, and a topic that is gone is erased."""
+
+    def __init__(self, settings: Settings, topics: list[str]) -> None:
+        self._settings = settings
+        self.topics = topics  # all that the broker retains of ours, sorted
+        self._sent: dict[str, object] = {}  # by topic, what its last message was made from
+        self._curves: dict[str, bytes] = {}
+
+    def connected(self) -> None:
+        """The broker may have lost everything."""
+        self._sent.clear()
+
+    def messages(self, view: HomeView) -> list[Message]:
+        root, output = self._settings.root_topic, self._settings.output
+        found: dict[str, bytes | None] = {f"{root}/occupancy": encode(payloads.occupancy_payload(view))}
+        if view.peak:
+            found[f"{root}/peak"] = encode(payloads.peak_payload(view.peak, view.calendar))
+        for name, meter in view.meters.items():
+            if output.includes(name):
+                scores = [score for score in view.accuracy if score.meter == name]
+                found.update(self._of_meter(f"{root}/meters/{name}", meter, scores, view))
+        found[f"{root}/health"] = encode(view.health)  # last, so that it marks the end of a minute's messages
+        gone = [topic for topic in self.topics if topic not in found]
+        for topic in gone:
+            self._sent.pop(topic, None)
+            self._curves.pop(topic, None)
+        if gone or len(found) != len(self.topics):
+            self.topics = sorted(found)
+        erasures = [Message(topic, b"") for topic in gone]
+        return erasures + [Message(topic, payload) for topic, payload in found.items() if payload]
+
+    def _of_meter(
+        self, stem: str, meter: MeterView, scores: list[Accuracy], view: HomeView
+    ) -> Iterator[tuple[str, bytes | None]]:
+        """Each topic, with None where there is nothing new to send."""
+        yield f"{stem}/state", encode(payloads.state_payload(meter.state, view.calendar))
+        is_new = self._is_new(f"{stem}/alerts", meter.alerts)
+        yield f"{stem}/alerts", encode(payloads.alerts_payload(meter.alerts, view.calendar)) if is_new else None
+        if scores:
+            is_new = self._is_new(f"{stem}/accuracy", scores)
+            yield f"{stem}/accuracy", encode(payloads.accuracy_payload(scores)) if is_new else None
+        singles = [(f"{stem}/models/{model}/{horizon}", each) for (model, horizon), each in meter.models.items()]
+        for topic, forecast in [(f"{stem}/{horizon}", each) for horizon, each in meter.forecasts.items()] + singles:
+            if forecast.grid.horizon in self._settings.output.horizons:
+                yield topic, self._forecast(topic, forecast, view)
+
+    def _is_new(self, topic: str, source: object) -> bool:
+        is_new = self._sent.get(topic) != source
+        self._sent[topic] = source
+        return is_new
+
+    def _forecast(self, topic: str, forecast: Forecast, view: HomeView) -> bytes | None:
+        if forecast.grid.horizon == "day" and self._settings.forecast.lean:
+            if not self._is_new(topic, (forecast.grid, view.away)):
+                return None
+        elif forecast.grid.horizon == "day":  # most of these change only once a slot
+            if self._sent.get(topic) is not forecast:
+                self._sent[topic] = forecast
+                self._curves[topic] = encode(payloads.curves_payload(forecast, view.calendar))
+            issued = encode({"issued": payloads.iso_time(view.issued_min, view.calendar)})
+            return issued[:-1] + b"," + self._curves[topic][1:]
+        return encode(payloads.forecast_payload(forecast, view.issued_min, view.calendar))
+
+
+def event_message(settings: Settings, event: Event) -> Message:
+    topic = "alerts" if event.is_alert else f"meters/{event.meter}/event"
+    payload = encode(payloads.event_payload(event, settings.calendar))
+    return Message(f"{settings.root_topic}/{topic}", payload, retain=False, qos=1)

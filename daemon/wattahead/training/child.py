@@ -1,0 +1,51 @@
+"""The trainer process. It reads a job from stdin and prints the outcome as one line of JSON."""
+
+import os
+import pickle
+import resource
+import sys
+import threading
+import traceback
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
+
+from wattahead.errors import UserError
+from wattahead.store import DamagedError
+from wattahead.training.job import Job, Outcome, run_job
+
+_NICENESS = 10
+
+
+def main() -> None:
+    os.nice(_NICENESS)
+    job: Job = pickle.load(sys.stdin.buffer)  # from its own parent, through a private pipe; never from a file
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")  # if the machine runs out, this process goes first
+    with suppress(ValueError):  # a tighter limit is already in force
+        resource.setrlimit(resource.RLIMIT_DATA, (job.memory_limit_mb << 20,) * 2)
+    with redirect_stdout(sys.stderr):
+        outcome = _outcome_of(job)
+    print(outcome.model_copy(update={"held_back": ()}).model_dump_json(), flush=True)  # short, to fit the pipe
+
+
+def _outcome_of(job: Job) -> Outcome:
+    try:
+        return run_job(job)
+    except MemoryError:
+        return Outcome(result="failed", detail=f"The trainer needs more than its {job.memory_limit_mb} MB of memory.")
+    except UserError as error:
+        return Outcome(result="damaged" if isinstance(error, DamagedError) else "failed", detail=str(error))
+    except Exception as error:
+        traceback.print_exc()
+        return Outcome(result="failed", detail=f"The trainer failed with {type(error).__name__}: {error}"[:300])
+
+
+def _end_with_parent() -> None:
+    """The daemon holds the other end of stdin for as long as it lives."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()
