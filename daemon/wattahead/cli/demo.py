@@ -1,21 +1,50 @@
 """`wattahead demo`"""
 
+import os
+import time
+from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
+from zoneinfo import ZoneInfo
 
 import click
 
+from wattahead.cli.history_options import history_options, zone_of
+from wattahead.errors import UserError
 
-@click.command()
-@click.option(
-    "--history",
-    type=click.Path(path_type=Path, readable=False),
-    metavar="FILE",
-    help="A history file to move to the present. [default: a simulated home]",
-)
-@click.option("--minutes", type=click.FloatRange(min=0), metavar="N", help="Stop after this long. [default: on Ctrl-C]")
-@click.option("--timezone", metavar="ZONE", help="The home's time zone. [default: this machine's]")
-def command(history: Path | None, minutes: float | None, timezone: str | None) -> None:
-    """Run the daemon on a simulated home, with a broker of its own."""
+if TYPE_CHECKING:
+    from wattahead.history_files import ReadOptions
+
+
+@click.command("demo")
+@click.option("--history", metavar="FILE", type=Path, help="Move this file to the present. [default: a simulated home]")
+@click.option("--minutes", metavar="N", type=click.FloatRange(min=0), help="Stop after this long. [default: on Ctrl-C]")
+@click.option("--timezone", metavar="ZONE", callback=zone_of, help="The home's. [default: this machine's]")
+@history_options
+def command(
+    history: Path | None, minutes: float | None, timezone: ZoneInfo | None, read_options: "ReadOptions"
+) -> None:
+    """Run the daemon on a simulated home, with a broker of its own.
+
+    Nothing leaves this machine, and nothing is kept. The flags from --map on are for --history.
+    """
+    if find_spec("amqtt") is None:
+        raise UserError('The demo needs its own broker. In the wattahead folder, run: pip install ".[demo]"')
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+
     from wattahead.demo.run import run_demo
+    from wattahead.demo.script import recorded_script, simulated_script
+    from wattahead.history_files import read_history
+    from wattahead.settings.core import HomeSettings
 
-    run_demo(history, minutes, timezone)
+    zone = timezone or HomeSettings().zone
+    if history:
+        imported = read_history(history, timezone=zone, options=read_options)
+        click.echo(imported.summary, err=True)
+        script = recorded_script(imported.history, int(time.time() // 60), zone)
+        click.echo(f"This is {history.name}, moved to the present.")
+    else:
+        script = simulated_script(int(time.time() // 60), zone)
+        click.echo("This is a simulated home: no reading comes from a real meter.")
+    run_demo(script, zone, minutes)
