@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from wattahead.errors import UserError
 from wattahead.history_files.spool import RawSeries
 from wattahead.inputs.units import Unit, find_unit
-from wattahead.settings.meters import MeterSettings
+from wattahead.settings.meters import MeterRole, MeterSettings
 from wattahead.settings.section import SLUG_PATTERN
 
-MAINS = "mains"
-TEMPERATURE = "outdoor_temp_c"
+PLAIN_ROLES: dict[str, MeterRole] = {"mains": "mains", "outdoor_temp_c": "temperature"}
 
 _BRACKETED = re.compile(r"\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]")
 _BARE_UNIT = re.compile(r"(?<![^\W_])(?:(?i:kwh|kw|kwatts|watts)|Wh|MWh|(?<=[ _])(?i:wh|w)|°[CF])(?![^\W_])")
@@ -33,7 +32,7 @@ def unit_in(name: str) -> Unit | None:
 
 def slug_of(name: str) -> str:
     """A name that is safe in a topic, less any unit in brackets."""
-    if name.lower() in (MAINS, TEMPERATURE):
+    if name.lower() in PLAIN_ROLES:
         return name.lower()
     if re.fullmatch(SLUG_PATTERN, name):
         return name
@@ -110,4 +109,7 @@ def _own_meter(series: RawSeries, meters: Mapping[str, MeterSettings] | None) ->
         return series.name
     keys = {_key(name) for name in (series.name, *series.aliases)}
     keys |= {re.sub(r"_(?:k?wh?|watts|power)$", "", key) for key in keys}
-    return next((meter for meter in meters if _key(meter) in keys), None)
+    if named := next((meter for meter in meters if _key(meter) in keys), None):
+        return named
+    of_role = [meter for meter, settings in meters.items() if settings.role == PLAIN_ROLES.get(series.name.lower())]
+    return of_role[0] if len(of_role) == 1 else None

@@ -10,17 +10,16 @@ import numpy as np
 
 from wattahead.errors import UserError
 from wattahead.history_files.interpret import Form, Interpreter
-from wattahead.history_files.naming import MAINS, TEMPERATURE, Part, assign, listed, unit_in
+from wattahead.history_files.naming import PLAIN_ROLES, Part, assign, listed, unit_in
 from wattahead.history_files.options import ReadOptions
 from wattahead.history_files.raster import Raster, assemble, check_size, rasterise
 from wattahead.history_files.spool import RawSeries, Spool
 from wattahead.history_files.summary import summarise
 from wattahead.history_files.table import Table
 from wattahead.history_files.text import TextFile
-from wattahead.settings.meters import MeterRole, MeterSettings
+from wattahead.settings.meters import MeterSettings
 from wattmodels.history import History
 
-_ROLES: dict[str, MeterRole] = {MAINS: "mains", TEMPERATURE: "temperature"}
 _LONGEST_STEP_S = 3 * 3600
 
 
@@ -36,11 +35,11 @@ def read_history(
     timezone: tzinfo | str | None = None,
     options: ReadOptions | None = None,
     meters: Mapping[str, MeterSettings] | None = None,
-    progress: Callable[[int], object] | None = None,
+    progress: Callable[[float], object] | None = None,
 ) -> ImportedHistory:
     """`timezone` is the home's, for times whose zone neither the file nor `options` gives.
 
-    With `meters`, only those are read. `progress` is told how many bytes of the file have been.
+    With `meters`, only those are read. `progress` is told what share of the file has been.
     """
     options = options or ReadOptions()
     try:
@@ -72,7 +71,7 @@ def history_of(
         raise UserError("it holds no readings" + (": line {} has {!r:.40}".format(*unreadable) if unreadable else ""))
     numeric = [each for each in series if each.numbers or not each.cells.unreadable]  # the rest are text
     parts = assign(numeric, options.mapping, meters)
-    settings = meters or {name: MeterSettings(topic=(name,), role=_ROLES.get(name, "appliance")) for name in parts}
+    settings = meters or {name: MeterSettings(topic=(name,), role=PLAIN_ROLES.get(name, "appliance")) for name in parts}
     interpreter = Interpreter(spool, form, options, numeric)
     rasters: dict[str, list[Raster]] = {}
     sources = {}

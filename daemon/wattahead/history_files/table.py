@@ -18,7 +18,7 @@ from wattahead.inputs.units import find_unit
 from wattmodels.types import Bools, Floats
 
 _LAYOUT_LINES = 200
-_CHUNK_CELLS = 60_000
+_CHUNK_CELLS = 24_000
 _CELLS_TO_SETTLE = 2_000
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -45,7 +45,7 @@ class Table:
         self._decimal = options.decimal or self._settle_decimal()
         self._skipped: list[int] = []
 
-    def read_into(self, spool: Spool, progress: Callable[[int], object] | None) -> None:
+    def read_into(self, spool: Spool, progress: Callable[[float], object] | None) -> None:
         layout = self.layout
         names = Counter(layout.header[column].lower() for column in layout.values)
         if twice := [name for name, count in names.items() if count > 1]:
@@ -100,7 +100,7 @@ class Table:
                 raise UserError(f"line {chunk.lines[row]}: cannot read {times[row][:40]!r} as a time{hint}")
             self._skipped = self._skipped or [chunk.lines[row]]
 
-    def _chunks(self, progress: Callable[[int], object] | None = None) -> Iterator[_Chunk]:
+    def _chunks(self, progress: Callable[[float], object] | None = None) -> Iterator[_Chunk]:
         width = len(self.layout.header)
         lines = islice(self._file.lines(progress), self.layout.first_line - 1, None)
         first_line = self.layout.first_line
@@ -110,7 +110,7 @@ class Table:
             if not any(texts):
                 continue
             rows = split_lines(texts, self.layout.delimiter)
-            if set(map(len, rows)) != {width} or any(text.startswith("#") for text in texts):
+            if set(map(len, rows)) != {width} or "#" in "".join(texts):
                 kept = [(n, row) for n, row in zip(numbers, rows, strict=True) if any(row) and row[0][:1] != "#"]
                 numbers, rows = [n for n, _ in kept], [self._fitted(n, row) for n, row in kept]
             if rows:

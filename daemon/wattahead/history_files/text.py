@@ -49,8 +49,8 @@ class TextFile:
                 unzipped_bytes += len(block)
                 _check_size(unzipped_bytes, " once unzipped")
 
-    def lines(self, progress: Callable[[int], object] | None = None) -> Iterator[str]:
-        """Without their ends. `progress` is told how many bytes of the file have been read."""
+    def lines(self, progress: Callable[[float], object] | None = None) -> Iterator[str]:
+        """Without their ends. `progress` is told what share of the file has been read."""
         decoder: codecs.IncrementalDecoder | None = None
         rest = ""
         for block in self._blocks(progress):
@@ -65,14 +65,14 @@ class TextFile:
         if rest := rest.strip("\r\x1a\0"):
             yield rest
 
-    def _blocks(self, progress: Callable[[int], object] | None) -> Iterator[bytes]:
+    def _blocks(self, progress: Callable[[float], object] | None) -> Iterator[bytes]:
         try:
             with self._path.open("rb") as file:
                 stream: io.BufferedIOBase = gzip.GzipFile(fileobj=file) if self._gzipped else file
                 while block := stream.read(_BLOCK_BYTES):
                     yield block
                     if progress:
-                        progress(file.tell())
+                        progress(file.tell() / max(self.size_bytes, 1))
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise UserError(f"the gzip data is damaged or cut short ({error})") from None
         except OSError as error:

@@ -84,7 +84,7 @@ _TOPICS = tuple(
         (r"(solar)/(?:ac|\d{12}/0)/power", _OPENDTU),
     )
 )
-UNRECOGNISED = Dialect("plain")
+UNRECOGNISED = Dialect("Unknown sender")
 
 _FIELD_UNITS = (
     (re.compile(r"(?:electricity|phase)_currently_(?:delivered|returned)(?:_l\d)?"), KILOWATT),

@@ -13,7 +13,7 @@ _FIELDS_TO_SUGGEST = 8
 
 
 class Source:
-    __slots__ = ("_candidates", "_time_field", "dialect", "field", "found", "topic", "unit")
+    __slots__ = ("_time_field", "candidates", "dialect", "field", "found", "topic", "unit")
 
     def __init__(self, settings: MeterSettings, topic: str, field: str | None) -> None:
         self.topic = topic
@@ -23,7 +23,7 @@ class Source:
         is_temperature = settings.role == "temperature"
         assumed = CELSIUS if is_temperature else default_unit(self.dialect, field)
         self.unit = UNITS[settings.unit] if settings.unit else assumed
-        self._candidates = () if field else TEMPERATURE_FIELDS if is_temperature else self.dialect.fields
+        self.candidates = () if field else TEMPERATURE_FIELDS if is_temperature else self.dialect.fields
         self._time_field = settings.time_field
 
     @property
@@ -56,10 +56,10 @@ class Source:
 
     def _find(self, document: Any) -> Any:
         if isinstance(document, dict):
-            self.field = self.field or first_field(document, self._candidates)
+            self.field = self.field or first_field(document, self.candidates)
             if self.field is None:
                 raise KeyError
-        elif self._candidates:  # the config names no field
+        elif self.candidates:  # the config names no field
             return document
         elif isinstance(document, str) and "," not in document and math.isnan(to_number(document)):
             return None

@@ -3,9 +3,10 @@
 from datetime import date, datetime, time, tzinfo
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from wattahead.inputs.units import UNITS, find_unit
+from wattahead.settings.integrations import OneOrMore
 from wattahead.settings.section import Section, Slug
 from wattmodels.types import Meter
 
@@ -22,10 +23,6 @@ def _check_topic(topic: str) -> str:
     return topic
 
 
-def _listed(value: object) -> object:
-    return (value,) if isinstance(value, str) else value
-
-
 def _check_distinct(parts: tuple[str, ...]) -> tuple[str, ...]:
     if len(set(parts)) < len(parts):
         raise ValueError("an entry is listed twice")
@@ -34,12 +31,8 @@ def _check_distinct(parts: tuple[str, ...]) -> tuple[str, ...]:
 
 _Topic = Annotated[str, AfterValidator(_check_topic)]
 _Path = Annotated[str, Field(min_length=1, max_length=256)]
-_Topics = Annotated[
-    tuple[_Topic, ...], Field(max_length=MAX_PARTS), BeforeValidator(_listed), AfterValidator(_check_distinct)
-]
-_Paths = Annotated[
-    tuple[_Path, ...], Field(max_length=MAX_PARTS), BeforeValidator(_listed), AfterValidator(_check_distinct)
-]
+_Topics = Annotated[tuple[_Topic, ...], Field(max_length=MAX_PARTS), OneOrMore, AfterValidator(_check_distinct)]
+_Paths = Annotated[tuple[_Path, ...], Field(max_length=MAX_PARTS), OneOrMore, AfterValidator(_check_distinct)]
 
 
 class MeterSettings(Section):

@@ -1,0 +1,63 @@
+"""`wattahead discover`."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from wattahead.cli.options import config_path_option
+from wattahead.errors import UserError
+
+if TYPE_CHECKING:
+    from wattahead.settings import Settings
+
+
+@click.command("discover")
+@click.option("--host", help="The broker.  [default: 127.0.0.1]")
+@click.option("--port", type=int, help="[default: 1883, or 8883 with --tls]")
+@click.option("--username", help="The password is asked for, unless WATTAHEAD_MQTT__PASSWORD holds it.")
+@click.option("--tls", is_flag=True, help="For your own certificates, give a --config with an [mqtt] section.")
+@click.option("--seconds", type=click.FloatRange(0, 3600), default=35, show_default=True, help="How long to listen.")
+@config_path_option
+def command(config: Path | None, seconds: float, **connection: Any) -> None:
+    """Find the meters on a broker, and print a config for them.
+
+    The config goes to the standard output: wattahead discover --host HOST > wattahead.toml
+    """
+    from wattahead.discovery.advice import advice
+    from wattahead.discovery.proposal import config_text, propose
+    from wattahead.discovery.survey import Survey
+    from wattahead.inputs.session import Session
+
+    settings = _settings(config, {key: value for key, value in connection.items() if value})
+    survey = Survey(settings.mqtt.prefix)
+    with Session(settings.mqtt) as session:
+        session.on_message = lambda topic, payload, _: survey.hear(session, topic, payload)
+        if session.subscribe(["#"]):
+            raise UserError("The broker does not let this user subscribe to all topics (#).")
+        click.echo(f"Listening to {session.address} for {seconds:g} s. Ctrl-C stops early.", err=True)
+        try:
+            session.listen(seconds)
+        except KeyboardInterrupt:
+            click.echo(err=True)
+    proposals = propose(survey)
+    found = sum(not proposal.caveat for proposal in proposals)
+    click.echo(config_text(settings, proposals), nl=False)
+    click.echo("\n".join(advice(survey, proposals)), err=True)
+    if not found:
+        raise UserError(f"Found no power meter among {len(survey.topics):,} topics. Try a longer --seconds.")
+    click.echo(f"Found {found} meter{'s' * (found > 1)}. Save the config, then run `wattahead check`.", err=True)
+
+
+def _settings(config: Path | None, connection: dict[str, Any]) -> Settings:
+    from wattahead.settings import read_toml, settings_from
+    from wattahead.settings.loading import merged, overrides
+
+    tables = merged(merged(read_toml(config) if config else {}, overrides()), {"mqtt": connection})
+    if "username" in connection and "password" not in tables["mqtt"] and sys.stdin.isatty():
+        tables["mqtt"]["password"] = click.prompt("Password", hide_input=True, err=True)
+    wanted = {key: tables[key] for key in ("home", "mqtt") if key in tables}
+    return settings_from(wanted, config or Path("The command line"))

@@ -1,0 +1,67 @@
+"""`wattahead replay`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from wattahead.cli.history_options import history_options
+from wattahead.cli.options import config_option
+
+if TYPE_CHECKING:
+    from wattahead.history_files import ReadOptions
+    from wattahead.settings import Settings
+    from wattmodels.history import History
+
+
+@click.command("replay")
+@click.argument("file", type=click.Path(path_type=Path, readable=False))
+@config_option
+@click.option(
+    "--speed",
+    type=click.FloatRange(min=0, min_open=True),
+    default=1.0,
+    help="Minutes of the file per minute; inf is at once.  [default: 1]",
+)
+@history_options
+def command(settings: Settings, file: Path, speed: float, read_options: ReadOptions) -> None:
+    """Play a history file into the broker as meter traffic.
+
+    Each meter's readings go to its own topic, in the form that the config reads. Whatever listens there takes them
+    for real, so use a spare broker or spare topics.
+    """
+    from tqdm import tqdm
+
+    from wattahead.history_files import read_history
+    from wattahead.inputs.playback import Playback
+    from wattahead.inputs.session import Session
+
+    settings.require_meters()
+    imported = read_history(file, timezone=settings.home.zone, options=read_options, meters=settings.meters)
+    click.echo(imported.summary)
+    history, playback = imported.history, Playback(settings.meters)
+    total_min = history.end_min - history.start_min
+    with Session(settings.mqtt) as session:
+        began_s = time.monotonic()
+        for played, means in enumerate(tqdm(_minutes(history), "Playing", total_min, unit=" min", disable=None)):
+            session.listen(began_s + played * 60 / speed - time.monotonic())
+            for topic, payload in playback.messages(means):
+                session.publish(topic, payload)
+            session.flush()
+    click.echo(f"Played {total_min:,} minutes.")
+
+
+def _minutes(history: History) -> Iterator[dict[str, float]]:
+    """A coarse mean stands for each of its minutes."""
+    import numpy as np
+
+    names, coarse = history.names, history.coarse
+    for minute in range(history.start_min, history.end_min):
+        means = history.minutes.table(names, minute, minute + 1)[:, 0]
+        if coarse.start_min <= minute < coarse.end_min:
+            means = np.where(np.isnan(means), coarse.values[:, (minute - coarse.start_min) // coarse.step_min], means)
+        yield dict(zip(names, means.tolist(), strict=True))
