@@ -1,0 +1,97 @@
+"""The figures in docs/models/lstm.md: the paper's comparison, then whole forecasts against `profile`."""
+
+import time
+
+import numpy as np
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.neural_network import MLPRegressor
+
+from tests.support import SHARED as SHARED_DATA
+from tests.support.homes import real_past
+from wattmodels.forecasters.lstm import Lstm
+from wattmodels.forecasters.lstm.features import SEQUENCE_STEPS, STEP_MIN, Steps, clock_inputs, minute_table
+from wattmodels.forecasters.lstm.network import Network
+from wattmodels.forecasters.profile import Profile
+from wattmodels.localtime import DAY_MIN
+from wattmodels.types import SHARED, Grid
+
+HOMES = {"refit_house2": "2014-03-01", "refit_house20": "2014-04-01"}
+TRAIN_DAYS, TEST_DAYS = 56, 28
+BASELINE_ROWS = 20_000
+LEVELS = np.array([0.1, 0.5, 0.9])
+
+
+def lstm_step_w(arrays, steps, clock, ends):
+    network, inputs = Network(arrays), np.hstack([steps.inputs(arrays["range_w"], arrays["last_seen"]), clock])
+    state = network.start()
+    for back in range(SEQUENCE_STEPS - 1, -1, -1):
+        state = network.step(state, inputs[ends - back * STEP_MIN])
+    return (network.chances(state) * arrays["mean_w"].mean(axis=2)).sum(axis=2)
+
+
+def one_step(past, fits):
+    """RMSE of the next quarter-hour's mean. The baselines get the same inputs, of the last two steps."""
+    arrays, split = fits["lstm"][SHARED], TRAIN_DAYS * DAY_MIN
+    watts = minute_table(past, arrays["names"].tolist(), len(past.minutes))
+    steps, clock = (
+        Steps.ending_each_minute(watts, arrays["on_w"]),
+        clock_inputs(past.calendar, past.minutes.times_min + 1),
+    )
+    inputs, next_w = steps.inputs(arrays["range_w"]), steps.mean_w[STEP_MIN:]
+    table = np.hstack([inputs, np.roll(inputs, STEP_MIN, axis=0), clock])
+    whole = np.flatnonzero(np.isfinite(next_w + steps.mean_w[:-STEP_MIN]).all(axis=1))[STEP_MIN:]
+    train = np.random.default_rng(0).choice(whole[whole < split - STEP_MIN], BASELINE_ROWS, replace=False)
+    test, spread_w = whole[whole >= split][::7], next_w[train].std(axis=0)
+
+    guesses = {"last quarter-hour": steps.mean_w[test]}
+    baselines = {
+        "random forest": RandomForestRegressor(40, min_samples_leaf=10, max_features=0.3, random_state=0),
+        "feed-forward": MLPRegressor(
+            hidden_layer_sizes=(128, 128), early_stopping=True, n_iter_no_change=3, alpha=0.1, random_state=0
+        ),
+    }
+    for name, model in baselines.items():
+        guesses[name] = np.maximum(model.fit(table[train], next_w[train] / spread_w).predict(table[test]), 0) * spread_w
+    guesses |= {name: lstm_step_w(fitted[SHARED], steps, clock, test) for name, fitted in fits.items()}
+    print("RMSE in W |", " | ".join(arrays["names"]), "| mean NRMSE")
+    for name, guess_w in guesses.items():
+        rmse_w = np.sqrt(np.mean((guess_w - next_w[test]) ** 2, axis=0))
+        nrmse = np.mean(rmse_w / np.ptp(arrays["range_w"], axis=0))
+        print(name, *(f"{watts:.1f}" for watts in rmse_w), f"{nrmse:.4f}", sep=" | ")
+
+
+def whole_forecasts(past, model, fitted, horizon, every_min):
+    """On the mains."""
+    series, rows, started = past.minutes if horizon == "next" else past.slots, [], time.process_time()
+    for origin_min in range(past.slots.start_min + TRAIN_DAYS * DAY_MIN, past.origin_min - 2 * DAY_MIN, every_min):
+        grid = Grid.at(origin_min, horizon)
+        paths = model.forecast(fitted, past.seen_from(origin_min), grid, origin_min)[past.total]
+        actual_w = series.between(origin_min, grid.end_min).watts[past.total]
+        rows.append([actual_w, paths.mean_w, *np.quantile(paths.watts, LEVELS, axis=0)])
+    cpu_ms = (time.process_time() - started) * 1000 / len(rows)
+    columns = np.concatenate(rows, axis=1)
+    actual_w, mean_w, *quantiles_w = columns[:, np.isfinite(columns[0])]
+    miss_w = (actual_w - quantiles_w).T
+    print(
+        f"{type(model).__name__} {horizon}: RMSE {np.sqrt(np.mean((actual_w - mean_w) ** 2)):.0f} W,"
+        f" pinball {np.maximum(LEVELS * miss_w, (LEVELS - 1) * miss_w).mean():.1f} W,"
+        f" covered {np.mean((miss_w[:, 0] >= 0) & (miss_w[:, 2] <= 0)):.0%}, {cpu_ms:.0f} ms, {len(rows)} origins"
+    )
+
+
+def main():
+    for name, start in HOMES.items():
+        past = real_past(SHARED_DATA / f"data/{name}.csv.gz", "Europe/London", start, TRAIN_DAYS + TEST_DAYS)
+        before, fits = past.until(past.slots.start_min + TRAIN_DAYS * DAY_MIN), {}
+        for label, model in {"lstm less last-seen": Lstm(last_seen=False), "lstm": Lstm()}.items():
+            started = time.process_time()
+            fits[label] = model.fit(before, 0)
+        print(f"\n{name}: a fit takes {time.process_time() - started:.0f} s")
+        one_step(past, fits)
+        for horizon, every_min in (("next", 227), ("day", 915)):
+            whole_forecasts(past, Lstm(), fits["lstm"], horizon, every_min)
+            whole_forecasts(past, Profile(), {}, horizon, every_min)
+
+
+if __name__ == "__main__":
+    main()
