@@ -1,11 +1,13 @@
-"""The exogenous variables: the local time, and the outdoor temperature where there is a sensor."""
+"""The exogenous variables: the local time, the outdoor temperature where there is a sensor, and recent activity."""
 
 import numpy as np
 
 from wattmodels.localtime import DAY_MIN, Calendar, weekday_of
-from wattmodels.types import SLOT_MIN, Floats, Ints, Past
+from wattmodels.types import SLOT_MIN, UNKNOWN_STATE, Floats, Ints, Past
 
 _DEGREES = 5.0  # the change in temperature that counts as one unit
+_ACTIVITY_MIN = np.array([60, 360])
+_ACTIVITY_SCALE = 0.2  # of a standard deviation, so that only a clear effect is learned
 
 
 def _daily_waves(harmonics: int) -> Floats:
@@ -43,3 +45,20 @@ def warmth(temp_c: Floats, range_c: Floats) -> Floats:
     """The temperature as a feature, [..., time] for ranges [..., 3]: zero if unknown, and never extrapolated."""
     low, mean, high = range_c[..., 0:1], range_c[..., 1:2], range_c[..., 2:3]
     return np.where(np.isnan(temp_c), 0, (np.minimum(np.maximum(temp_c, low), high) - mean) / _DEGREES)
+
+
+def activity(state: Ints, at: Ints) -> Floats:
+    """The mean state [..., minute] over the hour and the six hours up to these minutes: [..., at, window].
+
+    This is not in the paper. For a heat pump with no sensor it stands in for the weather.
+    """
+    both = np.zeros((2, *state.shape[:-1], state.shape[-1] + 1), np.int32)
+    both[..., 1:] = np.maximum(state, 0), state != UNKNOWN_STATE
+    sums = both.cumsum(axis=-1, dtype=np.int32)
+    total, known_min = sums[..., at[:, None] + 1] - sums[..., np.maximum(at[:, None] + 1 - _ACTIVITY_MIN, 0)]
+    return np.asarray(total / np.maximum(known_min, 1), np.float32)
+
+
+def busyness(recent: Floats, usual: Floats) -> Floats:
+    """Activity [..., at, window] as a feature, given its mean and standard deviation [..., 2, window]."""
+    return np.asarray(((recent - usual[..., :1, :]) / (usual[..., 1:, :] + 0.01)).clip(-3, 3) * _ACTIVITY_SCALE)

@@ -12,7 +12,8 @@ RECENT_MIN = 60
 RECENT_PRIOR_MIN = 3  # a state seen for just a minute or two says little of its level
 _RETURN_CARRY = 0.5  # the share of a state's recent residual that is still there when the state returns
 _BETWEEN_LEADS = np.array(
-    [np.interp(np.log(np.arange(1, NEXT_MIN + 1)), np.log(LEADS_MIN), one) for one in np.eye(len(LEADS_MIN))], np.float32
+    [np.interp(np.log(np.arange(1, NEXT_MIN + 1)), np.log(LEADS_MIN), one) for one in np.eye(len(LEADS_MIN))],
+    np.float32,
 )
 
 
@@ -26,9 +27,9 @@ def emit(tables: Arrays, futures: Futures, minutes: Minutes, rows: Ints, warm: F
     usual_w = tables["centroid_w"][..., None] + tables["slope_w"][..., None] * warm[:, None]  # [meter, state, slot]
     last_w, recent_w = _residuals_w(minutes, rows, usual_w[..., 0])
 
-    level_w = (usual_w + _RETURN_CARRY * recent_w[..., None]).reshape(-1, warm.shape[1])
-    epoch_w = level_w[futures.state, futures.start % NEXT_MIN // SLOT_MIN]
-    epoch_w += tables["scatter_w"].take(futures.state * QUANTILES + futures.luck % QUANTILES)
+    level_w = usual_w + _RETURN_CARRY * recent_w[..., None]
+    epoch_w = level_w.take(futures.state * warm.shape[1] + futures.start // SLOT_MIN % warm.shape[1])
+    epoch_w += tables["scatter_w"].take(futures.state * QUANTILES + (futures.luck * QUANTILES).astype(np.intp))
     low_w, high_w = tables["range_w"].reshape(-1, 2).take(futures.state, axis=0).T
     epoch_w = np.minimum(np.maximum(epoch_w, low_w), high_w)
     watts = np.repeat(epoch_w, futures.length_min).reshape(*luck.shape, NEXT_MIN)

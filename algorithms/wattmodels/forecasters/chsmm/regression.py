@@ -13,7 +13,7 @@ from wattmodels.types import Bools, Floats, Ints
 
 IMPOSSIBLE = -1e4  # a logit or log rate that never wins, yet keeps sums finite
 _MAX_STEPS = 200
-_TOLERANCE = 0.02  # of the gradient, in standard errors of a weight
+_TOLERANCE = 0.05  # of the gradient, in standard errors of a weight
 
 
 def fit_softmax(features: Floats, allowed: Bools, weights: Floats | None = None) -> Floats:

@@ -1,11 +1,9 @@
 """The conditional hidden semi-Markov model as a distribution over futures."""
 
-from dataclasses import fields
-
 import numpy as np
 
-from wattmodels.forecasters.chsmm.context import Context, context_at
-from wattmodels.forecasters.chsmm.covariates import clock_features, warmth
+from wattmodels.forecasters.chsmm.context import context_at
+from wattmodels.forecasters.chsmm.covariates import activity, busyness, clock_features, warmth
 from wattmodels.forecasters.chsmm.emission import QUANTILES, emit
 from wattmodels.forecasters.chsmm.simulation import NOISE_ROWS, simulate, survival
 from wattmodels.forecasters.protocol import rng_for
@@ -34,7 +32,8 @@ class Chsmm:
     def fit(self, past: Past, seed: int) -> Fitted:
         from wattmodels.forecasters.chsmm.sampled_fit import fit_tables
 
-        fits = {past.meters[row].name: fit_tables(past, row) for row in past.targets}
+        names = {row: past.meters[row].name for row in past.targets}
+        fits = {name: fit_tables(past, row, rng_for(seed, name)) for row, name in names.items()}
         return {name: tables for name, tables in fits.items() if tables is not None}
 
     def forecast(self, fitted: Fitted, past: Past, grid: Grid, seed: int) -> dict[int, Paths]:
@@ -45,24 +44,23 @@ class Chsmm:
             return {}
         rows, fits = np.array(list(names)), [fitted[name] for name in names.values()]
         tables = {key: np.array([fit[key] for fit in fits]) for key in fits[0]}
-        found = context_at(minutes, rows, np.array([len(minutes) - 1]))
-        now = Context(*(getattr(found, part.name)[:, 0] for part in fields(found)))
+        last = np.array([len(minutes) - 1])
+        now = context_at(minutes, rows, last).select(np.s_[:, 0])
 
         times_min = grid.start_min + np.arange(SLOT_MIN // 2, NEXT_MIN, SLOT_MIN)
         clock = clock_features(past.calendar, times_min)
         warm = warmth(expected_temp_c(past, times_min), tables["temp_range_c"])
-        covariates = np.concatenate([np.broadcast_to(clock, (len(rows), *clock.shape)), warm[..., None]], axis=2)
+        busy = busyness(activity(minutes.state[rows], last), tables["usual_activity"]).repeat(len(clock), axis=1)
+        covariates = np.concatenate([clock[None].repeat(len(rows), axis=0), warm[..., None], busy], axis=2)
 
         # The current epoch decides most of a forecast, so its end and its level are stratified over the paths.
-        draws = np.stack([rng_for(seed, name).random((5, self._paths)) for name in names.values()], axis=1)
+        draws = np.stack([rng_for(seed, name).random((4, self._paths)) for name in names.values()], axis=1)
         end_share, level_share = (draws[:2].argsort(axis=2) + draws[2, :, :1]) / self._paths
-        stays = survival(tables, now, covariates)
-        left_min = np.array([np.searchsorted(-each, -share) for each, share in zip(stays, end_share, strict=True)])
-        luck = (draws[3:] * NOISE_ROWS).astype(np.intp)
-        luck[1] |= 1  # an odd stride visits every row
-        futures = simulate(tables, now, covariates, left_min, luck)
+        ended = 1 - survival(tables, now, covariates)
+        left_min = np.array([gone.searchsorted(share) for gone, share in zip(ended, end_share, strict=True)])
+        futures = simulate(tables, now, covariates, left_min, (draws[3] * NOISE_ROWS).astype(np.intp))
         watts = emit(tables, futures, minutes, rows, warm, (level_share * QUANTILES).astype(np.intp))
 
         mean_w = watts.mean(axis=1)
-        p_on = (watts > past.on_w[rows, None, None]).mean(axis=1, dtype=np.float32)
+        p_on = (watts > past.on_w[rows, None, None]).sum(axis=1, dtype=np.uint16) / np.float32(self._paths)
         return {row: Paths(watts[at], mean_w[at], p_on[at]) for at, row in enumerate(names)}
