@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass
 
+from wattmodels.localtime import WEEK_MIN
 from wattmodels.results import ALERT_KINDS, AlertKind, Event
 from wattmodels.tracking.cycles import phrases
 from wattmodels.types import TRAINING_MIN, TRAINING_SLOTS_MIN, Json, Span
@@ -9,6 +10,7 @@ from wattmodels.types import TRAINING_MIN, TRAINING_SLOTS_MIN, Json, Span
 # A silent meter has nothing to mask, and one that differs from its peers may always have done so.
 FAULTS: frozenset[AlertKind] = frozenset(ALERT_KINDS) - {"stale", "unlike_peers"}
 _MAX_SPANS = 40
+_NAG_COUNT, _NAG_MIN = 3, 4 * WEEK_MIN  # an alert that came and went this often has made its point
 _LABELS: dict[AlertKind, str] = {
     "stuck_on": "running too long",
     "dead": "not running",
@@ -33,7 +35,6 @@ class Raised:
 class Accepted:
     """A new normal. It stands until the history that training sees has no trace of the old one."""
 
-    since_min: int
     time_min: int
     value: float  # in the unit of the kind's limit
 
@@ -50,6 +51,7 @@ class Board:
         }
         self.muted: set[AlertKind] = set(saved.get("muted", ()))
         self._spans: list[tuple[int, int]] = [(start, end) for start, end in saved.get("spans", ())]
+        self._cleared_min: dict[AlertKind, list[int]] = dict(saved.get("cleared_min", {}))
         self.outbox: list[Event] = []
 
     def save(self) -> Json:
@@ -57,6 +59,7 @@ class Board:
             "raised": {kind: asdict(each) for kind, each in self.raised.items()},
             "accepted": {kind: asdict(each) for kind, each in self.accepted.items()},
             "muted": sorted(self.muted),
+            "cleared_min": dict(self._cleared_min),
             "spans": [list(span) for span in self._spans],
         }
 
@@ -87,24 +90,25 @@ class Board:
 
     def clear(self, kind: AlertKind, time_min: int, words: str, value: float = 0.0) -> None:
         """The condition has ended, having reached `value`."""
+        self.note(kind, value)
         ended = self.raised.pop(kind, None)
-        if ended and ended.acknowledged:
-            if accepted := self.accepted.get(kind):
-                accepted.value = max(accepted.value, value)
-        elif ended:
+        if ended and not ended.acknowledged:
             self._tell(kind, time_min, words, False)
             if kind in FAULTS:
                 self._mask(ended.since_min, time_min)
+                self._cleared_min[kind] = [*self._cleared_min.get(kind, ()), time_min][-_NAG_COUNT:]
 
-    def acknowledge(self, kind: AlertKind, time_min: int, value: float) -> bool:
-        """Call an active alert's `value` normal. False if there is no such alert."""
-        alert = self.raised.get(kind)
-        if alert is None or alert.acknowledged:
-            return False
-        alert.acknowledged = True
-        self.accepted[kind] = Accepted(alert.since_min, time_min, value)
-        self._tell(kind, time_min, f"had an alert for {_LABELS[kind]}, which now counts as normal", False)
-        return True
+    def acknowledge(self, kind: AlertKind, time_min: int, value: float) -> None:
+        """Call an active alert's `value` normal."""
+        if (alert := self.raised.get(kind)) and not alert.acknowledged:
+            alert.acknowledged = True
+            self.accepted[kind] = Accepted(time_min, value)
+            self._tell(kind, time_min, f"had an alert for {_LABELS[kind]}, which now counts as normal", False)
+
+    def note(self, kind: AlertKind, value: float) -> None:
+        """All of an acknowledged condition is normal, and not just as much as the user had seen."""
+        if kind in self.raised and self.raised[kind].acknowledged and (accepted := self.accepted.get(kind)):
+            accepted.value = max(accepted.value, value)
 
     def mute(self, kind: AlertKind, time_min: int) -> None:
         self.clear(kind, time_min, f"had an alert for {_LABELS[kind]}, which is now muted")
@@ -113,7 +117,17 @@ class Board:
     def accepted_value(self, kind: AlertKind) -> float:
         return self.accepted[kind].value if kind in self.accepted else 0.0
 
+    def faults_since(self, time_min: int) -> set[AlertKind]:
+        """Those that are active, or were cleared after this time."""
+        return self.faults | {kind for kind, times in self._cleared_min.items() if times and times[-1] > time_min}
+
+    def is_nagging(self, kind: AlertKind) -> bool:
+        return len(self._cleared_min.get(kind, ())) >= _NAG_COUNT
+
     def forget_old(self, now_min: int) -> None:
+        self._cleared_min = {
+            kind: [at for at in times if at > now_min - _NAG_MIN] for kind, times in self._cleared_min.items() if times
+        }
         self._spans = [span for span in self._spans if span[1] > now_min - TRAINING_SLOTS_MIN]
         self.accepted = {kind: each for kind, each in self.accepted.items() if each.time_min > now_min - TRAINING_MIN}
 

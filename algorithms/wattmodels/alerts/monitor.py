@@ -6,7 +6,6 @@ from math import isfinite
 import numpy as np
 
 from wattmodels.alerts.drift import steady_draw
-from wattmodels.alerts.rhythm import OFF
 from wattmodels.alerts.watch import Watch, is_watched
 from wattmodels.localtime import HOUR_MIN
 from wattmodels.results import ALERT_KINDS, AlertKind, AlertStatus, Event
@@ -19,7 +18,7 @@ class Alerts:
     def __init__(self, past: Past, fitted: Fitted, cycles: Fitted, saved: Json | None) -> None:
         states = saved["meters"] if saved else {}
         self._watches = {
-            row: Watch(meter, fitted.get(meter.name), states.get(meter.name))
+            row: Watch(meter, fitted.get(meter.name), cycles.get(meter.name), states.get(meter.name))
             for row, meter in enumerate(past.meters)
             if is_watched(meter)
         }
@@ -116,10 +115,15 @@ class Alerts:
             watch.drift.total += totals[row]
             watch.drift.minutes += steady_min[row]
         if end_min % HOUR_MIN == 0:
-            for watch in self._watches.values():
-                watch.drift.close_hour(end_min)
-                watch.board.forget_old(end_min)
-            self._set_draws()
+            self._close_hour(end_min)
+
+    def _close_hour(self, now_min: int) -> None:
+        # Where minutes come in at all, a meter that has never sent one is silent too.
+        live = any(watch.rhythm.counts.expected for watch in self._watches.values())
+        for watch in self._watches.values():
+            watch.rhythm.counts.expected |= live and (watch.meter.since_min or 0) <= now_min
+            watch.close_hour(now_min)
+        self._set_draws()
 
     def _warm_up(self, past: Past) -> None:
         """Count the recent past without raising anything. What still holds is raised by the next minute."""
@@ -129,12 +133,13 @@ class Alerts:
             ran = np.flatnonzero(slots.peak_w[row] > self._on_w[row])
             if len(ran) and minutes.measured[row].any():  # `unused` looks back further than the minutes do
                 counts = watch.rhythm.counts
-                counts.state, counts.since_min = OFF, slots.start_min + (int(ran[-1]) + 1) * SLOT_MIN
+                counts.rest_since_min = slots.start_min + (int(ran[-1]) + 1) * SLOT_MIN
                 counts.idle_min = int(slots.trainable[row, ran[-1] + 1 :].sum()) * SLOT_MIN
         for hour_min in range(minutes.start_min - minutes.start_min % HOUR_MIN, minutes.end_min, HOUR_MIN):
             self._add(minutes, max(hour_min, minutes.start_min), min(hour_min + HOUR_MIN, minutes.end_min), False)
         for watch in self._watches.values():
             watch.board.muted = set()
+            watch.rhythm.counts.silent_min = 0  # an imported history ends some time before the first live minute
 
     def _peer_errors(self, watch: Watch) -> list[float]:
         kind = watch.meter.kind

@@ -6,9 +6,14 @@ from typing import Self
 import numpy as np
 
 from wattmodels.localtime import HOUR_MIN
-from wattmodels.types import Arrays, Meter
+from wattmodels.tracking.cycles.loads import COLD_KINDS, Load, Nature
+from wattmodels.types import Arrays
 
 STALE_MIN = 10  # the inputs have already waited out the meter's own rhythm before a minute counts as missing
+_STUCK_ON_H = {
+    "washer": 8, "washing_machine": 8, "dishwasher": 8, "dryer": 8, "tumble_dryer": 8, "washer_dryer": 12,
+    "oven": 12, "kettle": 1, "microwave": 2, "water_heater": 8,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,9 @@ class Normal:
     stale_min: float = STALE_MIN
     usual_on_min: float = 0
     stuck_on_min: float = 0
+    long_on_min: float = 0  # a run this long is stuck on too, if it still draws more than `long_on_w`
+    long_on_w: float = 0
+    proper_run_min: float = 1  # anything shorter, such as a door lamp or a failed start, does not end a rest
     usual_off_min: float = 0
     dead_min: float = 0
     unused_min: float = 0
@@ -26,6 +34,7 @@ class Normal:
     short_cycling_starts: float = 0
     draw_w: float = 0
     drift_ratio: float = 0  # up or down
+    drift_hours: float = 0  # of work, that it is judged on
 
     @classmethod
     def of(cls, fitted: Arrays | None) -> Self:
@@ -35,18 +44,17 @@ class Normal:
     def to_arrays(self) -> Arrays:
         return {name: np.array([value], np.float64) for name, value in vars(self).items()}
 
-    def or_defaults(self, meter: Meter) -> Self:
+    def or_defaults(self, kind: str | None, load: Load) -> Self:
         """With the cautious limits of the meter's kind, until its own history has taken over."""
-        if self.usual_on_min or self.usual_off_min or self.dead_min:
+        if self.stuck_on_min or self.dead_min:
             return self
-        return replace(self, **_KIND_LIMITS.get(meter.kind or "", {}))
-
-
-_COLD = {"dead_min": 4 * HOUR_MIN, "stuck_on_min": 12 * HOUR_MIN, "short_cycling_starts": 8}
-_KIND_LIMITS: dict[str, dict[str, int]] = {
-    **dict.fromkeys(("fridge", "refrigerator", "freezer", "fridge_freezer"), _COLD),
-    "water_heater": {"dead_min": 36 * HOUR_MIN, "stuck_on_min": 8 * HOUR_MIN},
-    **dict.fromkeys(("washer", "washing_machine", "dishwasher", "dryer", "tumble_dryer"), {"stuck_on_min": 480}),
-    "oven": {"stuck_on_min": 8 * HOUR_MIN},
-    **dict.fromkeys(("kettle", "microwave"), {"stuck_on_min": HOUR_MIN}),
-}
+        normal = replace(self, on_w=load.on_w) if load.nature in (Nature.THERMOSTATIC, Nature.HAND_STARTED) else self
+        if kind in COLD_KINDS:  # a closed fridge keeps food safe for about four hours
+            return replace(
+                normal, dead_min=4 * HOUR_MIN, proper_run_min=2, stuck_on_min=12 * HOUR_MIN, short_cycling_starts=8
+            )
+        return replace(
+            normal,
+            stuck_on_min=_STUCK_ON_H.get(kind or "", 0) * HOUR_MIN,
+            dead_min=36 * HOUR_MIN if kind == "water_heater" else 0,
+        )

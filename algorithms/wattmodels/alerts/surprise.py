@@ -9,12 +9,15 @@ from math import sqrt
 from statistics import fmean, median
 
 from wattmodels.alerts.board import Board
-from wattmodels.localtime import DAY_MIN
+from wattmodels.localtime import DAY_MIN, HOUR_MIN, WEEK_MIN
+from wattmodels.tracking.cycles.phrases import energy
 from wattmodels.types import Json
 
 _DAY_HOURS = 24
 _KEPT_DAYS, _MIN_DAYS = 42, 14
 _OVER_WORST_DAY = 2.0
+_HOLD_HOURS = 6  # first give the detectors that can name a fault their turn
+_NEW_HABIT_MIN = WEEK_MIN  # after this it is a season or a new routine, which the forecasts have to learn
 _MIN_ERROR_W = 10.0  # nobody wants to hear of less
 _PEER_DAYS = 7  # a whole week, so that every meter's washing day is in it
 _OVER_PEERS = 3.0
@@ -30,6 +33,7 @@ class Surprise:
         self._errors_w: list[float] = list(saved.get("errors_w", ()))  # of the last day's hours
         self._used_w: list[float] = list(saved.get("used_w", ()))
         self._new_hours: int = saved.get("new_hours", 0)  # not yet part of a day
+        self._high_hours: int = saved.get("high_hours", 0)  # in a row, with the day's error over the limit
         self._usual_w: list[float] = list(saved.get("usual_w", ()))  # the RMS errors of ordinary days
         self._week: list[list[float]] = list(saved.get("week", ()))  # each last day's RMS error and mean draw
 
@@ -38,6 +42,7 @@ class Surprise:
             "errors_w": list(self._errors_w),
             "used_w": list(self._used_w),
             "new_hours": self._new_hours,
+            "high_hours": self._high_hours,
             "usual_w": list(self._usual_w),
             "week": list(self._week),
         }
@@ -59,8 +64,10 @@ class Surprise:
         return _rms(errors_w) / max(fmean(used_w), _MIN_ERROR_W)
 
     def add(self, now_min: int, forecast_w: float, measured_w: float) -> None:
-        if self._board.faults - {"unusual"}:  # one alert for one fault: the errors have an explanation
-            self._errors_w, self._used_w, self._new_hours = [], [], 0
+        if self._board.faults_since(now_min - HOUR_MIN) - {
+            "unusual"
+        }:  # one alert for one fault: the errors have an explanation
+            self._errors_w, self._used_w, self._new_hours, self._high_hours = [], [], 0, 0
             return
         self._errors_w = [*self._errors_w, round(abs(measured_w - forecast_w), 1)][-_DAY_HOURS:]
         self._used_w = [*self._used_w, round(measured_w, 1)][-_DAY_HOURS:]
@@ -76,14 +83,16 @@ class Surprise:
     def _judge(self, now_min: int) -> None:
         error_w = self.error_w
         worst_w = max(*self._usual_w, self._board.accepted_value("unusual"), _MIN_ERROR_W)
-        if error_w > _OVER_WORST_DAY * worst_w:
-            words = (
-                f"is behaving unusually: it used {sum(self._used_w) / 1000:.1f} kWh in a day and was {error_w:.0f} W"
-                f" off its hourly forecasts, against {median(self._usual_w):.0f} W on a usual day"
-            )
-            self._board.raise_("unusual", now_min, now_min - DAY_MIN, words)
-        elif error_w <= worst_w:
-            self._board.clear("unusual", now_min, f"is behaving as usual again, {error_w:.0f} W off its forecasts")
+        self._high_hours = self._high_hours + 1 if error_w > _OVER_WORST_DAY * worst_w else 0
+        used, alert = energy(sum(self._used_w)), self._board.raised.get("unusual")
+        if error_w <= worst_w:
+            self._board.clear("unusual", now_min, f"is behaving as usual again, at {used} a day")
+        elif alert and now_min - alert.time_min >= _NEW_HABIT_MIN:
+            self._board.acknowledge("unusual", now_min, error_w)
+        elif self._high_hours > _HOLD_HOURS:
+            words = f"is behaving unusually: it used {used} in a day, and strayed from its forecast by {error_w:.0f} W"
+            words += f" where {median(self._usual_w):.0f} W is usual"
+            self._board.raise_("unusual", now_min, now_min - DAY_MIN - _HOLD_HOURS * HOUR_MIN, words)
 
     def compare(self, now_min: int, kind: str, peers: Sequence[float]) -> None:
         """Judge it against the relative errors of the other meters of its kind."""
@@ -96,7 +105,7 @@ class Surprise:
             words = f"has been {ratio:.1f} times as erratic as {others} over the last week"
             self._board.raise_("unlike_peers", now_min, now_min - _PEER_DAYS * DAY_MIN, words)
         elif ratio < sqrt(_OVER_PEERS):
-            self._board.clear("unlike_peers", now_min, f"is back in line, at {ratio:.1f} times the error of {others}")
+            self._board.clear("unlike_peers", now_min, f"is back in line, {ratio:.1f} times as erratic as {others}")
 
 
 def _rms(values: Sequence[float]) -> float:

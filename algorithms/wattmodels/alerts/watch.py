@@ -6,6 +6,7 @@ from wattmodels.alerts.normal import Normal
 from wattmodels.alerts.rhythm import Rhythm
 from wattmodels.alerts.surprise import Surprise
 from wattmodels.results import AlertKind
+from wattmodels.tracking.cycles.loads import Load
 from wattmodels.types import Arrays, Json, Meter
 
 
@@ -15,11 +16,13 @@ def is_watched(meter: Meter) -> bool:
 
 
 class Watch:
-    def __init__(self, meter: Meter, fitted: Arrays | None, saved: Json | None) -> None:
+    def __init__(self, meter: Meter, fitted: Arrays | None, cycles: Arrays | None, saved: Json | None) -> None:
         saved = saved or {}
         self.meter = meter
         self.is_appliance = meter.role == "appliance"
-        self.normal = Normal.of(fitted).or_defaults(meter) if self.is_appliance else Normal.of(fitted)
+        self.normal = Normal.of(fitted)
+        if self.is_appliance:
+            self.normal = self.normal.or_defaults(meter.kind, Load.of(cycles, None))
         self.board = Board(meter.name, saved.get("board"))
         self.rhythm = Rhythm(self.board, self.normal, saved.get("rhythm"))
         self.drift = Drift(self.board, self.normal, saved.get("drift"))
@@ -38,9 +41,14 @@ class Watch:
         learned: dict[AlertKind, bool] = {"power_drift": self.drift.armed, "unusual": self.surprise.armed}
         return self.rhythm.armed | {kind for kind, armed in learned.items() if armed}
 
+    def close_hour(self, now_min: int) -> None:
+        self.rhythm.check_draw(now_min, self.drift.close_hour(now_min))
+        self.board.forget_old(now_min)
+
     def acknowledge(self, kind: AlertKind, time_min: int) -> None:
-        values = {"power_drift": self.drift.recent_w, "unusual": self.surprise.error_w, "unlike_peers": 0.0}
-        self.board.acknowledge(kind, time_min, values.get(kind, self.rhythm.value(kind)))
+        values = self.rhythm.values
+        values.update({"power_drift": self.drift.recent_w, "unusual": self.surprise.error_w})
+        self.board.acknowledge(kind, time_min, values.get(kind, 0.0))
 
     def shift_clock(self, delta_min: int) -> None:
         for part in (self.board, self.rhythm, self.drift):

@@ -5,7 +5,7 @@ import numpy as np
 from wattmodels.localtime import HOUR_MIN
 from wattmodels.tracking.cycles.loads import Load, Nature, learn_load
 from wattmodels.tracking.cycles.memory import Memory, scaled
-from wattmodels.tracking.cycles.progress import Progress
+from wattmodels.tracking.cycles.progress import ENERGY, Progress, feature_scale
 from wattmodels.tracking.cycles.runs import find_runs, seen_whole
 from wattmodels.tracking.cycles.spells import spells_of, sums_over, trainable_watts
 from wattmodels.types import Arrays, Fitted, Floats, Past
@@ -13,7 +13,6 @@ from wattmodels.types import Arrays, Fitted, Floats, Past
 _MAX_RUNS = 40
 _MAX_MOMENTS = 150  # of one run; a longer one is thinned
 _MAX_STOPS = 400
-SCALE = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 3.0, 3.0])
 
 
 def fit_cycles(past: Past) -> Fitted:
@@ -46,7 +45,7 @@ def _filled(watts: Floats) -> Floats:
 
 
 def _remember(runs: list[Floats], load: Load) -> Memory:
-    scale = SCALE * np.array([1, np.sqrt(HOUR_MIN / load.working_w), 1, 1, 1, 1, 1, 1, 1])
+    scale = feature_scale(load.working_w)
     count = min(max(len(run) for run in runs), _MAX_MOMENTS)
     moments, left_min, left_wh, stops, pause_min = [], [], [], [], []
     for run in runs:
@@ -54,7 +53,7 @@ def _remember(runs: list[Floats], load: Load) -> Memory:
         kept = np.linspace(0, len(run) - 1, count).round().astype(int)
         moments.append(scaled(features[kept], scale))
         left_min.append(len(run) - 1 - kept)
-        left_wh.append(features[-1, 1] - features[kept, 1])
+        left_wh.append(features[-1, ENERGY] - features[kept, ENERGY])
         bursts = spells_of(run > load.on_w)
         stops.append(scaled(features[bursts[:, 1] - 1], scale))
         pause_min.append(np.r_[bursts[1:, 0] - bursts[:-1, 1], 0])

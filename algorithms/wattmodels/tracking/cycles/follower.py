@@ -8,20 +8,20 @@ import numpy as np
 from wattmodels.localtime import HOUR_MIN
 from wattmodels.results import CycleKind, Event
 from wattmodels.tracking.cycles import phrases
-from wattmodels.tracking.cycles.loads import THERMOSTATIC_KINDS, TYPICAL_RUN_MIN, Load, Nature
+from wattmodels.tracking.cycles.loads import MAX_GLOW_W, THERMOSTATIC_KINDS, TYPICAL_RUN_MIN, Load, Nature
 from wattmodels.tracking.cycles.memory import MIN_WAIT_MIN, Memory, guessed_remaining_min
-from wattmodels.tracking.cycles.progress import Progress
+from wattmodels.tracking.cycles.progress import AGE, ENERGY, Progress
 from wattmodels.types import Arrays, Floats, Json, Meter
 
 _UNKNOWN_RUN_MIN = 90
 _START_WH = 5.0  # in one burst: more than any tumble or drain
 _UNKNOWN_START_W = 250.0  # more than a fridge draws, for a load whose nature is not yet known
 _FALSE_START_MIN = 5  # a stirring is forgotten after this much silence
+_SLOWEST_START_MIN = 90  # a prewash may go on for an hour before the heater comes on
 _TAIL_MIN = 30  # so soon after a run, a stirring is probably a tumble
 _LOST_MIN = 90  # with no reading for this long, there is no telling what became of the run
 _LATE_WAIT_MIN, _EARLY_WAIT_MIN = 8, 20  # programmes soak early on, and seldom stop near their end
 _DRYING_WAIT_MIN = 30  # except dishwashers, which dry without power
-_MAX_GLOW_W = 25.0
 _STANDBY_KINDS_W = 20.0  # a steady draw below this may be the standby of a machine that has not run yet
 
 
@@ -38,7 +38,9 @@ class Follower:
             self._typical_min, typical_wh, run_share = fitted["typical"].tolist()
             self._start_wh = min(_START_WH, 0.2 * typical_wh)
             self._shows_stirrings = load.nature == Nature.HAND_STARTED and run_share >= 0.5
-        self._start_w = 0.0 if load.nature == Nature.HAND_STARTED else load.standby_w + _UNKNOWN_START_W
+        self._start_w = load.standby_w + _UNKNOWN_START_W
+        if load.nature == Nature.HAND_STARTED:
+            self._start_w = 0.0 if self._memory else load.standby_w + MAX_GLOW_W
 
         saved = saved or {}
         self.run = Progress(**saved["run"]) if saved.get("run") else None
@@ -110,15 +112,15 @@ class Follower:
         """The minutes left [moment, quantile] and the energy to come [moment]."""
         if self._memory:
             return self._memory.remaining(features, self._typical_min)
-        age_min, energy_wh = features[:, 0], features[:, 1]
+        age_min, energy_wh = features[:, AGE], features[:, ENERGY]
         left_min = guessed_remaining_min(age_min, self._typical_min)
         return left_min, left_min[:, 1] * energy_wh / np.maximum(age_min, self._typical_min / 2)
 
     def _check_start(self, run: Progress, now_min: int) -> Event | None:
-        if run.quiet_min >= _FALSE_START_MIN or (run.quiet_min and now_min <= self._tail_until_min):
+        if run.quiet_min and now_min <= self._tail_until_min:
+            self.run, self._tail_until_min = None, now_min + _TAIL_MIN
+        elif run.quiet_min >= _FALSE_START_MIN or run.age_min > _SLOWEST_START_MIN:
             self.run = None
-            if now_min <= self._tail_until_min:
-                self._tail_until_min = now_min + _TAIL_MIN
         elif not run.quiet_min and run.burst_wh >= self._start_wh and run.peak_w >= self._start_w:
             self._announced = True
             if self._memory:
@@ -138,7 +140,7 @@ class Follower:
 
     def _check_finish(self, run: Progress, now_min: int) -> Event | None:
         length_min, energy_wh = run.end_min, run.worked_wh if run.tumbling else run.energy_wh
-        if run.glow_min >= HOUR_MIN and run.last_w <= self.load.standby_w + _MAX_GLOW_W:
+        if run.glow_min >= HOUR_MIN and run.last_w <= self.load.standby_w + MAX_GLOW_W:
             length_min, self._glow_w = run.age_min - run.glow_min, 1.25 * run.last_w + 1
         elif not run.quiet_min or run.age_min - length_min < (self._work_wait_min if run.tumbling else self._wait_min):
             return None

@@ -18,17 +18,17 @@ class Nature(IntEnum):
     ALWAYS_ON = 3
 
 
-THERMOSTATIC_KINDS = frozenset(
-    {"fridge", "refrigerator", "freezer", "fridge_freezer", "water_heater", "heat_pump", "air_conditioner"}
-)
+COLD_KINDS = frozenset({"fridge", "refrigerator", "freezer", "fridge_freezer"})
+THERMOSTATIC_KINDS = COLD_KINDS | {"water_heater", "heat_pump", "air_conditioner"}
 TYPICAL_RUN_MIN = {
     "washer": 90, "washing_machine": 90, "dishwasher": 120, "dryer": 100, "tumble_dryer": 100, "washer_dryer": 180,
     "oven": 50, "kettle": 3, "microwave": 3, "ev": 180,
 }  # fmt: skip
 
 _MARGIN_W = 12.0  # clears a display and a door lock, yet sees a drain pump
-_MAX_GLOW_W = 25.0  # the most that a machine draws while it waits to be emptied
+MAX_GLOW_W = 25.0  # the most that a machine draws while it waits to be emptied
 _MIN_ALWAYS_ON_W = 5.0  # less is a standby draw
+_MIN_WORK_W = 10.0  # over the floor; less is noise, or crosstalk between current clamps
 _ALWAYS_ON_SHARE = 0.15  # of its working draw, which it never goes below
 _NIGHT_H = 5  # every household leaves its machines alone this long at some time of day
 _MIN_DAYS = 2
@@ -63,12 +63,12 @@ def learn_load(watts: Floats, local_min: Ints) -> Load | None:
     floor_w = float(np.quantile(known, 0.02))
     above = known[known > floor_w + _MIN_ALWAYS_ON_W]
     working_w = (
-        weighted_median(above, (above - floor_w) * (above > floor_w + _MAX_GLOW_W) + 1) if len(above) else floor_w
+        weighted_median(above, (above - floor_w) * (above > floor_w + MAX_GLOW_W) + 1) if len(above) else floor_w
     )
     if floor_w >= max(_MIN_ALWAYS_ON_W, _ALWAYS_ON_SHARE * working_w) and _never_rests(known, floor_w, working_w):
         nature = Nature.ALWAYS_ON if len(known) >= _MIN_DAYS * DAY_MIN else Nature.UNKNOWN
         return Load(nature, floor_w, floor_w + max(_MARGIN_W, floor_w / 4), float(np.median(known)))
-    if not len(above):
+    if working_w < floor_w + _MIN_WORK_W:
         return Load(Nature.UNKNOWN, floor_w, floor_w + _MARGIN_W, 0.0)
 
     # A thermostat's load is either off or at work; a low threshold would take a fridge's lamp for its compressor.
@@ -91,7 +91,7 @@ def _never_rests(known: Floats, floor_w: float, working_w: float) -> bool:
 def _standby_w(watts: Floats, floor_w: float, working_w: float) -> float:
     """The highest small draw that it often holds for an hour."""
     hours = watts[: len(watts) // HOUR_MIN * HOUR_MIN].reshape(-1, HOUR_MIN)
-    idle = hours[hours.max(axis=1) <= floor_w + min(_MAX_GLOW_W, 0.1 * working_w)]
+    idle = hours[hours.max(axis=1) <= floor_w + min(MAX_GLOW_W, 0.1 * working_w)]
     return max(float(np.quantile(np.median(idle, axis=1), 0.98)), floor_w) if len(idle) else floor_w
 
 

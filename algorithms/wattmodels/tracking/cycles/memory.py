@@ -8,15 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wattmodels.tracking.cycles.progress import Features
+from wattmodels.tracking.cycles.progress import AGE, Features
+from wattmodels.tracking.cycles.runs import MAX_PAUSE_MIN
 from wattmodels.types import Arrays, Floats
 
 QUANTILES = np.array([0.1, 0.5, 0.9])
 MIN_WAIT_MIN = 3
 _LENGTH_SHAPE = 3.0  # of the log-logistic guess at a run's length: p10 to p90 is half to twice the typical
 _GUESS_WEIGHT = 0.02
-_FALSE_FINISH_MIN = 100.0  # announcing too early is as bad as announcing this much too late
-_STOP_PRIOR = 0.05
+_FALSE_FINISH_MIN = 160.0  # announcing too early is as bad as announcing this much too late
+_UNSEEN_PAUSE_WEIGHT = 0.05  # as much as a remembered pause at a rather different moment
+_RELOAD_WAIT_MIN = 20
+_STOP_WIDTH = 4.0  # stops are few, so they are matched more loosely than moments
 
 
 def scaled(features: Floats, scale: Floats) -> Floats:
@@ -56,7 +59,7 @@ class Memory:
         weight = 1 / np.square(1 + distance.min(axis=2).astype(np.float64))
         left_wh = (weight * self.left_wh[runs, nearest]).sum(axis=1) / weight.sum(axis=1)
 
-        guess = guessed_remaining_min(features[:, 0], typical_min)
+        guess = guessed_remaining_min(features[:, AGE], typical_min)
         votes = np.concatenate([self.left_min[runs, nearest], guess], axis=1)
         weight = np.concatenate([weight, np.full(guess.shape, _GUESS_WEIGHT / len(QUANTILES))], axis=1)
         moment, order = np.arange(len(now))[:, None], votes.argsort(axis=1, kind="stable")
@@ -71,9 +74,16 @@ class Memory:
         has to outlast the pauses. Where there were no like moments, it is the cautious one.
         """
         distance = np.square(self.stops - scaled(np.array(features), self.scale)).sum(axis=1)
-        weight = 1 / np.square(1 + distance / 4)
-        paused = self.pause_min > 0
-        needed = np.r_[MIN_WAIT_MIN, cautious_min, np.ceil(1.1 * self.pause_min[paused]) + MIN_WAIT_MIN]
-        risk = np.r_[0, _STOP_PRIOR, weight[paused]]
-        cost = needed * weight[~paused].sum() + _FALSE_FINISH_MIN * ((needed > needed[:, None]) * risk).sum(axis=1)
-        return int(needed[cost.argmin()])
+        weight, paused = 1 / np.square(1 + distance / _STOP_WIDTH), self.pause_min > 0
+        needed = np.r_[MIN_WAIT_MIN, cautious_min, _outlasting(self.pause_min[paused])]
+        risk, ends = np.r_[0, _UNSEEN_PAUSE_WEIGHT, weight[paused]], weight[~paused].sum()
+        cost = needed * ends + _FALSE_FINISH_MIN * ((needed > needed[:, None]) * risk).sum(axis=1)
+        wait_min = int(needed[cost.argmin()])
+        # Where runs mostly end, a shortish pause was someone loading the machine again: not worth a long wait.
+        if _RELOAD_WAIT_MIN < wait_min <= _outlasting(MAX_PAUSE_MIN) and risk[needed > _RELOAD_WAIT_MIN].sum() < ends:
+            return _RELOAD_WAIT_MIN
+        return wait_min
+
+
+def _outlasting(pause_min: Floats | int) -> Floats:
+    return np.asarray(np.ceil(1.1 * pause_min) + MIN_WAIT_MIN)

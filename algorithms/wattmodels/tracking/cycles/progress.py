@@ -1,9 +1,12 @@
 """How far a run has come: a few running figures, the same for the run under way and for those remembered."""
 
 from dataclasses import dataclass
-from math import log
+from math import log, sqrt
+
+import numpy as np
 
 from wattmodels.localtime import HOUR_MIN
+from wattmodels.types import Floats
 
 TUMBLE_MAX_MIN = 2  # a tumble takes seconds, but may straddle two minutes
 TUMBLE_SHARE = 0.15  # of the run's highest draw
@@ -13,6 +16,12 @@ _HEAVY_SHARE = 0.5  # of the working draw: the heater, in most machines
 _FAST, _SLOW = 0.4, 0.1  # the weights of a new minute in the two running means
 
 Features = tuple[float, ...]
+AGE, ENERGY = 0, 1  # their places among the features
+
+
+def feature_scale(working_w: float) -> Floats:
+    """What each feature's root counts for. Energy is in minutes at the working draw, and overlaps with heavy time."""
+    return np.array([1, 0.6 * sqrt(HOUR_MIN / working_w), 0.6, 1, 1, 1, 1, 6, 6])
 
 
 @dataclass(slots=True)

@@ -7,7 +7,7 @@ from wattmodels.tracking.cycles.progress import TUMBLE_MAX_MIN, TUMBLE_SHARE, TU
 from wattmodels.tracking.cycles.spells import gaps_between, joined, spells_of, sums_over, weighted_median
 from wattmodels.types import Bools, Floats, Ints
 
-_PAUSE_MIN = (3, 30)  # a silence as long as the work around it is a pause, within these bounds
+MIN_PAUSE_MIN, MAX_PAUSE_MIN = 3, 30  # a silence as long as the work around it is a pause, within these bounds
 _MAX_REST_MIN = 150  # an eco programme may soak or dry this long
 _MIN_RESTS = 3
 _RUN_SHARE = 0.1  # of the usual run's energy; less is a rinse, a drain or a false start
@@ -21,7 +21,7 @@ def find_runs(watts: Floats, on_w: float) -> tuple[Ints, Ints]:
         return bursts, bursts
     close = joined(bursts, gaps_between(bursts) <= 5)
     usual_min = weighted_median(close[:, 1] - close[:, 0], sums_over(close, watts - on_w).clip(1))
-    pieces = joined(bursts, gaps_between(bursts) < np.clip(usual_min, *_PAUSE_MIN))
+    pieces = joined(bursts, gaps_between(bursts) < np.clip(usual_min, MIN_PAUSE_MIN, MAX_PAUSE_MIN))
     energy = sums_over(pieces, watts).clip(1)
     large = energy >= _RUN_SHARE * weighted_median(energy, np.sqrt(energy))
     runs = np.array([_trimmed(watts, on_w, *piece) for piece in pieces[large]])
@@ -30,8 +30,8 @@ def find_runs(watts: Floats, on_w: float) -> tuple[Ints, Ints]:
 
 def seen_whole(runs: Ints, watts: Floats) -> Bools:
     """Which runs have no gap at either end, and few in between."""
-    missing, edge = np.isnan(watts), _PAUSE_MIN[1] // 2
-    before, after = runs[:, :1] + [-edge, 0], runs[:, 1:] + [0, edge]
+    missing, edge = np.isnan(watts), MAX_PAUSE_MIN // 2
+    before, after = runs[:, :1] + np.array([-edge, 0]), runs[:, 1:] + np.array([0, edge])
     return np.asarray(
         (sums_over(before, ~missing) >= edge - 2)
         & (sums_over(after, ~missing) >= edge - 2)

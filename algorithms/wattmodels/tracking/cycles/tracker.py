@@ -38,7 +38,7 @@ class Cycles:
         watts, start_min = past.minutes.watts[:, len(past.minutes) - count :], past.origin_min - count
         events: list[Event] = []
         moments: dict[int, list[_Moment]] = {}
-        stirs = (watts > self._on_w).any(axis=1).tolist()
+        stirs = np.count_nonzero(watts > self._on_w, axis=1).tolist()
         for row, follower in self._followers.items():
             if follower.at_rest and not stirs[row]:
                 continue
