@@ -10,6 +10,7 @@ async function refresh() {
     const response = await fetch(address, { signal: AbortSignal.timeout(EVERY_MS) });
     const page = new DOMParser().parseFromString(await response.text(), "text/html");
     const [shown, fresh] = [document, page].map((root) => root.querySelector("main"));
+    fresh.querySelector("details")?.toggleAttribute("open", shown.querySelector("details[open]") !== null);
     if (!shown.isEqualNode(fresh)) shown.replaceWith(document.adoptNode(fresh));
     warning.hidden = true;
   } catch {

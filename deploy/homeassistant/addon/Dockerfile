@@ -1,0 +1,6 @@
+# The wheel is built beside this file: see docs/home-assistant.md.
+FROM python:3.11-slim
+COPY wattahead-*.whl /tmp/
+RUN pip install --no-cache-dir "$(ls /tmp/wattahead-*.whl)[notify]"
+COPY start.py /
+CMD ["python", "/start.py", "http://supervisor", "/config", "/data"]

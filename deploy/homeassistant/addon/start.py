@@ -1,0 +1,60 @@
+"""Starts the add-on: takes the broker from the Supervisor, finds the meters once, imports what waits, and runs.
+
+Arguments: the Supervisor's address, the folder that the user can edit, and the add-on's own.
+"""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from urllib.request import Request, urlopen
+
+WATTAHEAD = [sys.executable, "-m", "wattahead"]
+_BROKER_KEYS = {"host": "HOST", "port": "PORT", "username": "USERNAME", "password": "PASSWORD", "ssl": "TLS"}
+
+
+def broker_variables(supervisor: str) -> dict[str, str]:
+    request = Request(
+        f"{supervisor}/services/mqtt", headers={"Authorization": f"Bearer {os.environ['SUPERVISOR_TOKEN']}"}
+    )
+    try:
+        with urlopen(request, timeout=30) as response:
+            broker = json.load(response)["data"]
+    except OSError:
+        print("The Mosquitto add-on is not running, so [mqtt] in wattahead.toml names the broker.", flush=True)
+        return {}
+    return {f"WATTAHEAD_MQTT__{name}": str(broker[key]) for key, name in _BROKER_KEYS.items() if broker.get(key)}
+
+
+def discover(config: Path) -> None:
+    found = subprocess.run([*WATTAHEAD, "discover"], stdout=subprocess.PIPE, check=False)
+    if found.returncode:
+        sys.exit("Mend that and start the add-on again, or write wattahead.toml in its config folder.")
+    config.write_bytes(found.stdout)
+
+
+def import_waiting(folder: Path, config: Path, flags: str) -> None:
+    """A file that fails stays where it is, and the log says why."""
+    (folder / "done").mkdir(parents=True, exist_ok=True)
+    for file in sorted(path for path in folder.iterdir() if path.is_file()):
+        command = [*WATTAHEAD, "import", str(file), "--config", str(config), *shlex.split(flags)]
+        if subprocess.run(command, check=False).returncode == 0:
+            file.replace(folder / "done" / file.name)
+
+
+def main(supervisor: str, config_dir: Path, data_dir: Path) -> None:
+    options, config = json.loads((data_dir / "options.json").read_text()), config_dir / "wattahead.toml"
+    os.environ.update(broker_variables(supervisor), WATTAHEAD_HOME__STATE_DIR=str(data_dir / "state"))
+    if token := options.get("web_token"):
+        os.environ.update(WATTAHEAD_WEB__HOST="0.0.0.0", WATTAHEAD_WEB__TOKEN=token)
+        os.environ.setdefault("WATTAHEAD_WEB__ALLOWED_HOSTS", '["homeassistant.local", "homeassistant"]')
+    if not config.exists():
+        discover(config)
+    import_waiting(config_dir / "import", config, options.get("import_flags", ""))
+    os.execv(sys.executable, [*WATTAHEAD, "run", "--config", str(config)])
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]))

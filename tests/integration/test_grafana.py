@@ -1,0 +1,62 @@
+"""Every query of the dashboard, on the real InfluxDB, against what the real daemon wrote."""
+
+import json
+import re
+
+import pytest
+
+from tests.support import ROOT
+from tests.support.daemon import START_MIN, Daemon
+from tests.support.servers import wait_until
+from wattahead.demo.simulated_home import simulate_home
+from wattmodels.localtime import DAY_MIN
+
+DASHBOARD = json.loads((ROOT / "deploy/grafana/dashboards/wattahead.json").read_text())
+METERS = {"mains": {"role": "mains"}, "washer": {"kind": "washer"}}
+PLAYED_MIN = 12
+
+
+def expanded(query, now_min):
+    """As Grafana would send it, but with the daemon's clock as now."""
+    span = f"time >= {DASHBOARD['time']['from']} and time <= {DASHBOARD['time']['to']}"
+    macros = {"$timeFilter": re.sub(r"now([+-])", r"now() \1 ", span), "$__interval": "1m", "$home": "home"}
+    for name, value in (macros | {"$meter": "total", "now()": f"{now_min * 60}s"}).items():
+        query = query.replace(name, value)
+    return query
+
+
+def test_every_query_returns_the_daemons_data(tmp_path, mosquitto, influxdb):
+    home = simulate_home(1, START_MIN - 2 * DAY_MIN, START_MIN + PLAYED_MIN, wash_at_min=START_MIN + 1)
+    daemon = Daemon(tmp_path, mosquitto, METERS, influxdb={"url": influxdb.url, "database": influxdb.database})
+    daemon.store(home.between(home.start_min, START_MIN))
+    live_w = dict(zip(METERS, home.minutes.table(list(METERS), START_MIN, home.end_min), strict=True))
+    with daemon:
+        daemon.play(live_w)
+        wait_until(lambda: influxdb.query(f"SELECT * FROM health WHERE time = {daemon.now_min * 60}s"), "the points")
+        published = {horizon: daemon.last(f"meters/total/{horizon}") for horizon in ("next", "day")}
+        cycle = daemon.last("meters/washer/state")["cycle"]
+
+    variables = [each["query"] for each in DASHBOARD["templating"]["list"] if each["type"] == "query"]
+    homes, meters = ([row["value"] for row in influxdb.query(expanded(query, 0))] for query in variables)
+    assert (homes, {"total", "washer"} <= set(meters)) == (["home"], True)
+
+    rows = {}
+    for panel in DASHBOARD["panels"]:
+        for target in panel["targets"]:
+            found = influxdb.query(expanded(target["query"], daemon.now_min))
+            found = [row for row in found if any(row[key] is not None for key in row.keys() - {"time", "meter"})]
+            assert found, target["query"]
+            rows[panel["title"].removeprefix("$meter: "), target["refId"]] = found
+
+    assert rows["Now", "A"][0]["last"] == pytest.approx(live_w["mains"][-1], abs=0.1)
+    assert [row["mean"] for row in rows["the next three hours", "A"]][-PLAYED_MIN:] == pytest.approx(
+        live_w["mains"], abs=0.1
+    )
+    first = rows["the next three hours", "B"][0]
+    assert first["time"] == daemon.now_min * 60
+    assert [first[key] for key in ("forecast", "p10", "p90")] == [
+        published["next"][key][0] for key in ("mean_w", "p10_w", "p90_w")
+    ]
+    assert len(rows["the next two days", "B"]) == 48  # the dashboard opens on 12 hours ahead
+    assert rows["Time left in running cycles", "A"][0]["last"] == pytest.approx(cycle["remaining_min"]["p50"], abs=0.6)
+    assert [(row["meter"], row["kind"]) for row in rows["Events and alerts", "A"]] == [("washer", "started")]
