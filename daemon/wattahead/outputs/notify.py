@@ -68,7 +68,7 @@ class Target:
         if not self.understood:
             return "Apprise does not understand this URL"
         kind = apprise.NotifyType.WARNING if note.urgent else apprise.NotifyType.INFO
-        with apprise.LogCapture(level=logging.WARNING) as said:
+        with apprise.LogCapture(level=logging.WARNING) as said:  # type: ignore[no-untyped-call]
             if self._apprise.notify(note.body, note.title, kind, apprise.NotifyFormat.TEXT):
                 return None
             status = _STATUS.search(said.getvalue())

@@ -8,6 +8,7 @@ from math import ceil, floor, isnan, log10
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wattahead.view import HomeView
 from wattmodels.localtime import DAY_MIN, HOUR_MIN, Calendar
@@ -52,9 +53,9 @@ def chart_of(view: HomeView, meter: str, horizon: Horizon) -> Chart | None:
         past_area=frame.area(past_min, np.nan_to_num(past_w), np.zeros_like(past_w)),
         mean=frame.line(ahead_min, forecast.mean_w),
         band=frame.area(ahead_min, forecast.p90_w, forecast.p10_w),
-        now_percent=round(100 * frame.x(view.issued_min), 2),
+        now_percent=_percent(frame.x(view.issued_min)),
         times=_time_ticks(view.calendar, frame, _TICK_MIN[horizon]),
-        levels=[Tick(round(100 * frame.y(level_w), 2), _level_label(level_w)) for level_w in levels_w],
+        levels=[Tick(_percent(frame.y(level_w)), _level_label(level_w)) for level_w in levels_w],
     )
 
 
@@ -65,26 +66,30 @@ class _Frame:
     low_w: float
     high_w: float
 
-    def x(self, time_min: float) -> float:
-        return (time_min - self.start_min) / (self.end_min - self.start_min)
+    def x(self, time_min: ArrayLike) -> Floats:
+        return (np.asarray(time_min, float) - self.start_min) / (self.end_min - self.start_min)
 
-    def y(self, power_w: float) -> float:
-        return (self.high_w - power_w) / (self.high_w - self.low_w)
+    def y(self, power_w: ArrayLike) -> Floats:
+        return (self.high_w - np.asarray(power_w, float)) / (self.high_w - self.low_w)
 
     def line(self, edges_min: Ints, power_w: Floats) -> str:
         """Steps, since each value is an interval's mean. A missing one lifts the pen."""
-        xs = [f"{BOX * self.x(edge):.1f}" for edge in edges_min.tolist()]
+        xs, ys = np.round(BOX * self.x(edges_min), 1).tolist(), np.rint(BOX * self.y(power_w))
+        starts = np.flatnonzero(np.diff(ys, prepend=np.nan)).tolist()  # of each level stretch
         moves, drawing = [], False
-        for step, watts in enumerate(power_w.tolist()):
-            if known := not isnan(watts):
-                y = f"{BOX * self.y(watts):.0f}"
-                moves.append(f"V{y}H{xs[step + 1]}" if drawing else f"M{xs[step]} {y}H{xs[step + 1]}")
-            drawing = known
+        for start, end, y in zip(starts, [*starts[1:], len(ys)], ys[starts].tolist(), strict=True):
+            if not isnan(y):
+                moves.append(f"V{y:.0f}H{xs[end]}" if drawing else f"M{xs[start]} {y:.0f}H{xs[end]}")
+            drawing = not isnan(y)
         return "".join(moves)
 
     def area(self, edges_min: Ints, upper_w: Floats, lower_w: Floats) -> str:
         back = self.line(edges_min[::-1], lower_w[::-1])
         return f"{self.line(edges_min, upper_w)}L{back.removeprefix('M')}Z"
+
+
+def _percent(share: Floats) -> float:
+    return round(100 * float(share), 2)
 
 
 def _round_levels(power_w: Floats) -> list[float]:
@@ -104,7 +109,7 @@ def _time_ticks(calendar: Calendar, frame: _Frame, every_min: int) -> list[Tick]
     times_min = np.arange(frame.start_min - frame.start_min % SLOT_MIN, frame.end_min, SLOT_MIN)
     ticks = []
     for time_min in times_min[calendar.minute_of_day(times_min) % every_min == 0].tolist():
-        moment, percent = calendar.datetime(time_min), 100 * frame.x(time_min)
+        moment, percent = calendar.datetime(time_min), _percent(frame.x(time_min))
         if _EDGE_PERCENT < percent < 100 - _EDGE_PERCENT:
-            ticks.append(Tick(round(percent, 2), f"{moment:%H:%M}" if moment.hour else f"{moment:%a}"))
+            ticks.append(Tick(percent, f"{moment:%H:%M}" if moment.hour else f"{moment:%a}"))
     return ticks

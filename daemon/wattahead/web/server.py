@@ -1,4 +1,4 @@
-"""Sockets and threads. It reads only finished views, so no request can hold up a forecast."""
+"""Sockets and threads. It reads only finished views, and shares no lock with the forecast loop."""
 
 import socket
 import threading

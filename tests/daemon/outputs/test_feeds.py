@@ -100,7 +100,7 @@ def test_a_feed_is_withdrawn_when_there_is_nothing_to_plan_on():
     assert json.loads(next(feed_messages(settings, view)).payload)["value"] == 24
     (withdrawn,) = feed_messages(settings, with_meter(view, "total", forecasts={}))
     assert (withdrawn.topic, withdrawn.retain) == ("wattahead/home/feeds/predbat", True)
-    assert json.loads(withdrawn.payload) == {"value": None, "forecast": None}
+    assert json.loads(withdrawn.payload) == {"value": None, "forecast": None, "reason": "total has no forecast yet"}
 
 
 def test_attributes_fit_home_assistants_recorder_and_change_only_with_the_quarter_hour():

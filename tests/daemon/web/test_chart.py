@@ -23,11 +23,12 @@ def test_a_gap_breaks_the_line_instead_of_dropping_to_zero():
     values[:, 60:90] = np.nan
     chart = chart_of(replace(view, last_minutes=replace(view.last_minutes, values=values)), "total", "next")
     assert chart.past.count("M") == 2
-    assert len(set(re.findall(r"V(\d+)", chart.past))) == 1
+    assert len(set(re.findall(r"[V ](\d+)", chart.past))) == 1
 
 
 @pytest.mark.parametrize("power_w", [-2300.0, 0.0, 0.4, 87_000.0])
 def test_the_axis_takes_in_zero_and_every_value(power_w):
     chart = chart_of(view_at("2026-10-25T01:00", lambda times: np.full(len(times), power_w)), "total", "day")
     assert "0 W" in [tick.label for tick in chart.levels]
-    assert all(0 <= int(y) <= BOX for y in re.findall(r"V(-?\d+)", chart.band + chart.past))
+    heights = [int(y) for y in re.findall(r"[V ](-?\d+)", chart.band + chart.past)]
+    assert 0 <= min(heights) <= max(heights) <= BOX

@@ -27,7 +27,6 @@ __all__ = [
 DEFAULT_METER = "base"  # an optimiser plans the deferrable loads itself
 MAX_VIEW_AGE_S = 300  # a view comes each minute, so an older one means that the forecast loop has stopped
 MAX_SILENCE_MIN = DAY_MIN  # habits bridge an outage; after a day the optimiser's own estimate is the safer one
-_UNAVAILABLE: Json = {"value": None, "forecast": None}
 
 
 class FeedUnavailable(Exception):
@@ -59,6 +58,6 @@ def feed_messages(settings: Settings, view: HomeView) -> Iterator[Message]:
     for name in settings.feeds.publish:
         try:
             payload = feed(view, name, settings.feeds.meter)
-        except FeedUnavailable:
-            payload = _UNAVAILABLE
+        except FeedUnavailable as reason:
+            payload = {"value": None, "forecast": None, "reason": str(reason)}
         yield Message(feed_topic(settings, name), encode(payload))
