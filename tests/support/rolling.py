@@ -35,3 +35,9 @@ def forecast_ms(model, fitted, past, origins=200):
     for call in calls:
         model.forecast(*call)
     return (time.process_time() - began) / origins * 1000
+
+
+def forecast_now(model, fitted, past, seed=0):
+    """The `next` horizon from the end of the past, as paths by meter name."""
+    found = model.forecast(fitted, past.seen_from(past.origin_min), Grid.at(past.origin_min, "next"), seed)
+    return {past.meters[row].name: paths for row, paths in found.items()}

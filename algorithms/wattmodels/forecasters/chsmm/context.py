@@ -70,7 +70,7 @@ def context_at(minutes: Minutes, rows: Ints, at: Ints) -> Context:
         elapsed_min=elapsed_min[:, at].astype(np.intp),
         previous_state=np.where(in_sight, state[row, before], UNKNOWN_STATE).astype(np.intp),
         previous_min=elapsed_min[row, before].astype(np.intp),
-        age_min=before - last_rest[row, before],
+        age_min=(before - last_rest[row, before]) * in_sight,
     )
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wattmodels.forecasters.chsmm.context import BINS, STATES, bin_of
+from wattmodels.forecasters.censoring import as_witnessed
+from wattmodels.forecasters.chsmm.context import STATES
 from wattmodels.forecasters.chsmm.covariates import clock_features, warmth
 from wattmodels.forecasters.protocol import PerMeter
 from wattmodels.forecasters.weather import expected_temp_c
@@ -36,7 +37,7 @@ class ChsmmPath(PerMeter):
     def fit_meter(self, past: Past, row: int, rng: np.random.Generator) -> Arrays | None:
         from wattmodels.forecasters.chsmm.likeliest_fit import fit_logistic_models
 
-        return fit_logistic_models(self, past, row)
+        return fit_logistic_models(self, as_witnessed(past), row)
 
     def forecast_meter(
         self, fitted: Arrays, past: Past, row: int, grid: Grid, rng: np.random.Generator
@@ -116,11 +117,8 @@ def likeliest_duration_min(logits: Floats, typical_min: Ints, elapsed_min: int) 
 
     Nothing is known of that bin's end, so such an epoch is taken to be halfway through.
     """
-    first = int(bin_of(np.array(elapsed_min)))
-    likeliest = first + int(logits[first:].argmax())
-    if likeliest == BINS - 1 or not typical_min[likeliest]:
-        return 2 * max(elapsed_min, int(typical_min.max()))
-    return max(int(typical_min[likeliest]), elapsed_min)
+    possible = typical_min >= elapsed_min
+    return int(typical_min[possible][logits[possible].argmax()]) if possible.any() else 2 * elapsed_min
 
 
 def likeliest_states(

@@ -8,7 +8,7 @@ from wattmodels.forecasters.chsmm.emission_fit import fit_state_power, has_enoug
 from wattmodels.forecasters.chsmm.likeliest import ChsmmPath, epoch_features, state_features
 from wattmodels.forecasters.chsmm.regression import IMPOSSIBLE, fit_softmax
 from wattmodels.tracking.epochs import Epochs, epochs_of
-from wattmodels.types import UNKNOWN_STATE, Arrays, Bools, Floats, Ints, Past
+from wattmodels.types import Arrays, Bools, Floats, Ints, Past
 
 _MAX_EPOCHS = 4000  # the most recent; bounds the fit's time on a load that flickers
 
@@ -53,10 +53,9 @@ def fit_logistic_models(model: ChsmmPath, past: Past, row: int) -> Arrays | None
 def _fit_by_state(model: ChsmmPath, state: Ints, features: Floats, allowed: Bools, weights: Floats) -> Floats:
     """[state, feature, class]: a model for each state, or one model repeated."""
     found = np.zeros((STATES, features.shape[1], allowed.shape[1]), np.float32)
-    for each in np.unique(state) if model.state_specific else [slice(None)]:
-        cases = state == each if model.state_specific else state != UNKNOWN_STATE
-        if cases.any():
-            found[each] = fit_softmax(features[cases], allowed[cases], weights[cases] / weights[cases].mean())
+    for group in np.eye(STATES, dtype=bool) if model.state_specific else np.ones((1, STATES), bool):
+        if (cases := group[state]).any():
+            found[group] = fit_softmax(features[cases], allowed[cases], weights[cases] / weights[cases].mean())
     return found
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wattmodels.forecasters.censoring import as_witnessed
 from wattmodels.forecasters.chsmm.context import context_at
 from wattmodels.forecasters.chsmm.covariates import activity, busyness, clock_features, warmth
 from wattmodels.forecasters.chsmm.emission import QUANTILES, emit
@@ -32,7 +33,7 @@ class Chsmm:
     def fit(self, past: Past, seed: int) -> Fitted:
         from wattmodels.forecasters.chsmm.sampled_fit import fit_tables
 
-        names = {row: past.meters[row].name for row in past.targets}
+        past, names = as_witnessed(past), {row: past.meters[row].name for row in past.targets}
         fits = {name: fit_tables(past, row, rng_for(seed, name)) for row, name in names.items()}
         return {name: tables for name, tables in fits.items() if tables is not None}
 

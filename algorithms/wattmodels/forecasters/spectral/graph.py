@@ -34,10 +34,10 @@ def spectrum(affinity: Floats, present: Bools) -> tuple[Floats, Floats]:
 
 
 def cluster_counts(values: Floats) -> Ints:
-    """Equation 11, the eigengap. A gap among negative eigenvalues marks a lone pair, not a number of clusters."""
+    """Equation 11, the eigengap."""
     if values.shape[1] == 1:
         return np.ones(len(values), np.intp)
-    return np.asarray(np.where(values[:, :-1] > 0, values[:, :-1] - values[:, 1:], 0).argmax(axis=1) + 1)
+    return np.asarray((values[:, :-1] - values[:, 1:]).argmax(axis=1) + 1)
 
 
 def embed(vectors: Floats, counts: Ints) -> Floats:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wattmodels.forecasters.censoring import as_witnessed
 from wattmodels.forecasters.spectral.fitting import fit_nodes, season_of
 from wattmodels.forecasters.spectral.on_set import LIKELY, on_sets
 from wattmodels.forecasters.spectral.residual import fit_residual, forecast_residual, parts_of
@@ -60,7 +61,9 @@ class Spectral:
                 parts = parts_of(past, row, appliances)
                 fitted[past.meters[row].name] = fit_residual(past, row, parts, self.time_of_day)
         if fitted:
-            fitted[SHARED] = fit_nodes(past, appliances, self._size.nodes, self.seasonal and not self.lean)
+            fitted[SHARED] = fit_nodes(
+                as_witnessed(past), appliances, self._size.nodes, self.seasonal and not self.lean
+            )
         return fitted
 
     def forecast(self, fitted: Fitted, past: Past, grid: Grid, seed: int) -> dict[int, Paths]:

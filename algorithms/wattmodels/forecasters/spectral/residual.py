@@ -11,6 +11,7 @@ from wattmodels.types import NEXT_MIN, Arrays, Floats, Grid, Minutes, Past
 _LEADS_MIN = np.array([1, 2, 4, 8, 15, 30, 60, 120, NEXT_MIN])
 _HOUR_MIDDLES_MIN = np.arange(HOUR_MIN // 2, DAY_MIN, HOUR_MIN)
 _PRIOR_MIN = 2 * HOUR_MIN  # of evidence that an hour of the day is like any other
+_IF_NEVER_SEEN = np.array([1, 0])  # a residual that has always been as usual is taken to stay where it now is
 
 
 def parts_of(past: Past, row: int, appliances: list[int]) -> list[int]:
@@ -28,8 +29,8 @@ def fit_residual(past: Past, row: int, parts: list[int], time_of_day: bool) -> A
 
     above_w = np.nan_to_num(residual_w - usual_w[minute])
     seen_w = np.stack([above_w, np.convolve(above_w, np.full(HOUR_MIN, 1 / HOUR_MIN))[: len(above_w)]])
-    covariance = seen_w @ seen_w.T + np.eye(2)
-    shares = np.linalg.solve(covariance, np.array([seen_w[:, :-lead] @ above_w[lead:] for lead in _LEADS_MIN]).T)
+    later = np.array([seen_w[:, :-lead] @ above_w[lead:] for lead in _LEADS_MIN])
+    shares = np.linalg.solve(seen_w @ seen_w.T + np.eye(2), (later + _IF_NEVER_SEEN).T)
     carry = [np.interp(np.arange(1, NEXT_MIN + 1), _LEADS_MIN, share) for share in shares]
     return {
         "usual_w": usual_w.astype(np.float32),
