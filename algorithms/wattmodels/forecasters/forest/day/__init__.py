@@ -1,0 +1,5 @@
+"""`forest` for the next two days."""
+
+from wattmodels.forecasters.forest.day.model import DayForest
+
+__all__ = ["DayForest"]

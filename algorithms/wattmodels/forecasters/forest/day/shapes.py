@@ -1,0 +1,69 @@
+"""From a distribution for each hour to paths on the grid, by the real courses of recent days."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wattmodels.forecasters.forest.day.spreads import PATHS
+from wattmodels.forecasters.forest.day.windows import HOURS, QUARTERS, Hours, any_quarter, fading
+from wattmodels.types import Bools, Floats, Ints
+
+_DAYS = PATHS + 1
+_OWN_SHAPE_PRIOR_W = 20  # below this an hour's usual shape is mostly noise
+
+
+@dataclass(frozen=True)
+class RecentDays:
+    quarters_w: Floats  # [meter, day, hour, quarter]
+    quarters_on: Bools
+    weights: Floats  # [meter, day, hour]: zero where the hour is not wholly known
+
+    @classmethod
+    def of(cls, hours: Hours, relevance: Floats) -> "RecentDays":
+        def last(values: Floats | Bools, filler: float) -> Floats:
+            kept = values[:, -_DAYS * HOURS :]
+            padding = ((0, 0), (_DAYS * HOURS - kept.shape[1], 0), (0, 0))
+            return np.pad(kept, padding, constant_values=filler).reshape(len(kept), _DAYS, HOURS, QUARTERS)
+
+        watts = last(hours.quarters_w, np.nan)
+        whole = ~any_quarter(np.isnan(watts))
+        weights = whole * (fading(14) * relevance)[:, -_DAYS:, None]
+        return cls(np.where(whole[..., None], watts, np.float32(0)), last(hours.quarters_on, False) > 0, weights)
+
+    def paths_w(self, levels_w: Floats, rng: np.random.Generator) -> Floats:
+        """[meter, lead, level] -> [meter, path, lead and quarter].
+
+        A path follows two consecutive real days: each hour takes the level that has that day's rank, and that day's
+        shape within the hour. So totals over many hours vary as much as they really do.
+        """
+        known, hour_w = self.weights > 0, self.quarters_w @ np.full(QUARTERS, 1 / QUARTERS, np.float32)
+        # A day that is missing is stood in for by a known one, so that a short history still ties hours together.
+        order = np.argsort(~known.any(axis=2), axis=1, kind="stable")
+        count = np.maximum(known.any(axis=2).sum(axis=1, keepdims=True), 1)
+        days = np.take_along_axis(order, (np.arange(PATHS)[:, None] + [0, 1]).ravel() % count, axis=1)
+        meter = np.arange(len(days))[:, None]
+        hour_w = hour_w[meter, days].reshape(len(days), PATHS, 2 * HOURS)
+        within_w = self.quarters_w[meter, days].reshape(*hour_w.shape, QUARTERS) - hour_w[..., None]
+        tie_breaks = rng.random((PATHS, 1)) * 1e-3 + rng.random(hour_w.shape[1:]) * 1e-3
+        ranks = (hour_w + tie_breaks).argsort(axis=1).argsort(axis=1)
+        value_w = np.take_along_axis(levels_w.transpose(0, 2, 1), ranks, axis=1)
+        scale = np.minimum(np.abs(value_w) / (np.abs(hour_w) + 1), 1.5)
+        return np.asarray((value_w[..., None] + scale[..., None] * within_w).reshape(len(days), PATHS, -1))
+
+    def mean_w(self, hour_mean_w: Floats) -> Floats:
+        """[meter, lead] -> [meter, lead and quarter], by each hour's usual shape."""
+        usual_w = np.einsum("mdh,mdhq->mhq", self.weights, self.quarters_w) / (self.weights.sum(axis=1)[..., None] + 1)
+        usual_w = np.tile(usual_w, (1, 2, 1))
+        level_w = usual_w.mean(axis=-1, keepdims=True)
+        scale = np.minimum(np.abs(hour_mean_w[..., None]) / (np.abs(level_w) + _OWN_SHAPE_PRIOR_W), 1)
+        return np.asarray((hour_mean_w[..., None] + scale * (usual_w - level_w)).reshape(len(usual_w), -1))
+
+    def p_on(self, hour_chance: Floats, quarters: Ints) -> Floats:
+        """[meter, step], for steps made of these quarters [step, part]: the hour's chance times the step's share."""
+        lead = quarters[:, 0] // QUARTERS
+        by_quarter = self.quarters_on.reshape(len(hour_chance), _DAYS, -1)
+        in_step = np.logical_or.reduce([by_quarter[:, :, part % (HOURS * QUARTERS)] for part in quarters.T])
+        weights, in_hour = self.weights[:, :, lead % HOURS], any_quarter(self.quarters_on)[:, :, lead % HOURS]
+        steps, hours = (weights * in_step).sum(axis=1), (weights * in_hour).sum(axis=1)
+        usual = (steps.sum(axis=1, keepdims=True) + 1) / (hours.sum(axis=1, keepdims=True) + 1)
+        return np.asarray(np.minimum(hour_chance[:, lead] * (steps + usual) / (hours + 1), 1), np.float32)
