@@ -3,18 +3,19 @@
 import math
 import secrets
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 from wattahead.checking import Finding
 from wattahead.discovery.advice import TASMOTA
 from wattahead.discovery.announced import announced
+from wattahead.discovery.candidates import Candidate
 from wattahead.discovery.survey import Survey
 from wattahead.inputs.payloads import BadPayload, decode, to_online
 from wattahead.inputs.sanity import is_net_power, meter_doubts, wiring_doubts
 from wattahead.inputs.session import Session
 from wattahead.inputs.sources import Source
-from wattahead.inputs.units import UNITS, Unit, find_unit
+from wattahead.inputs.units import WATT, find_unit
 from wattahead.settings import Settings
 
 _ECHO_S = 5.0
@@ -30,7 +31,7 @@ class _Tap:
     value: float = math.nan
     live: bool = False
     problem: str | None = None
-    availability: tuple[str, ...] = field(default=())
+    availability: tuple[str, ...] = ()
 
     def hear(self, payload: bytes, retained: bool) -> None:
         try:
@@ -95,31 +96,26 @@ class TrafficCheck:
 
     def _judge(self, seconds: float) -> Iterator[Finding]:
         meters = self._settings.meters
-        units = {
-            (each.topics[0], each.field): find_unit(str(each.unit or "W"))
-            for each in announced(self._survey)
-            if not each.caveat and isinstance(each.topics[0], str)
-        }
+        told = [each for each in announced(self._survey) if not each.caveat]
         power_w = {
             name: sum(math.nan if tap.source.is_counter else tap.sign * tap.value for tap in taps)
             for name, taps in self._taps.items()
         }
         miswired = wiring_doubts(meters, power_w)
         for name, taps in self._taps.items():
-            findings = [each for tap in taps for each in self._of_tap(name, tap, units, seconds)]
+            findings = [each for tap in taps for each in self._of_tap(name, tap, told, seconds)]
             findings += self._of_value(name, power_w[name])
             findings += [Finding("warn", name, miswired[name])] if name in miswired else []
             yield from dict.fromkeys(findings) or [Finding("ok", name, _reading(taps))]
         if is_net_power(meters):
             yield Finding("warn", "total", 'With no role = "solar" meter, it is net power: use less generation.')
 
-    def _of_tap(
-        self, name: str, tap: _Tap, announced_units: dict[tuple[str, str | None], Unit | None], seconds: float
-    ) -> Iterator[Finding]:
+    def _of_tap(self, name: str, tap: _Tap, told: list[Candidate], seconds: float) -> Iterator[Finding]:
         source = tap.source
-        told = announced_units.get((source.topic, source.field))
-        if told and source.unit and told != source.unit:
-            yield Finding("FAIL", name, f'Wrong unit: the device announces {told.symbol}. Set unit = "{told.symbol}".')
+        on_topic = [each for each in told if source.topic in each.topics]
+        unit = next((find_unit(each.unit or "") for each in on_topic if each.field == source.field), None)
+        if unit and unit != source.unit:
+            yield Finding("FAIL", name, f'Wrong unit: the device announces {unit.symbol}. Set unit = "{unit.symbol}".')
         for topic in self._settings.meters[name].availability_topic or ():
             if self._online.get(topic) is None:
                 yield Finding("warn", name, f"{topic} says neither online nor offline. Check availability_topic.")
@@ -131,13 +127,7 @@ class TrafficCheck:
         elif tap.problem and not tap.live:
             yield Finding("FAIL", name, tap.problem)
         elif not tap.live:
-            yield self._of_silence(
-                name,
-                tap,
-                (source.topic, source.field) in announced_units
-                or any(topic == source.topic for topic, _ in announced_units),
-                seconds,
-            )
+            yield self._of_silence(name, tap, bool(on_topic), seconds)
 
     def _of_silence(self, name: str, tap: _Tap, is_announced: bool, seconds: float) -> Finding:
         topic, silence = tap.source.topic, f"No reading on {tap.source.topic} in {seconds:g} s"
@@ -163,7 +153,7 @@ class TrafficCheck:
 
 
 def _reading(taps: list[_Tap]) -> str:
-    unit = taps[0].source.unit or UNITS["W"]
+    unit = taps[0].source.unit or WATT
     value = sum(tap.sign * tap.value for tap in taps)
     words = {
         "power": f"{value:.0f} W",

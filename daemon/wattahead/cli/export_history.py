@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -49,7 +50,7 @@ def _write(file: Path, texts: Iterable[str]) -> None:
 
     blocks = (gzip.compress(text.encode(), 6, mtime=0) if file.suffix == ".gz" else text.encode() for text in texts)
     if str(file) == "-":
-        click.get_binary_stream("stdout").writelines(blocks)
+        sys.stdout.buffer.writelines(blocks)
         return
     try:
         is_stream = file.exists() and not file.is_file()

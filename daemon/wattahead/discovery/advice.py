@@ -15,10 +15,6 @@ mqtt_statestream:
   include:
     entity_globs:
       - sensor.*_power
-  exclude:
-    entity_globs:
-      - sensor.*wattahead*
-      - sensor.*next_hour*
 """
 TASMOTA = "Tasmota reports every 5 minutes as shipped. In its console, enter: Backlog TelePeriod 10; PowerDelta 110"
 _DEVICES_TO_LIST = 10

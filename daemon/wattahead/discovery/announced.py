@@ -9,6 +9,7 @@ from wattahead.discovery.candidates import Candidate
 from wattahead.discovery.survey import Survey
 from wattahead.inputs.payloads import numeric_fields
 from wattahead.inputs.units import UNITS, find_unit
+from wattahead.settings.meters import MeterRole
 from wattmodels.types import Json
 
 _LONG_KEYS = {
@@ -44,8 +45,13 @@ def announced(survey: Survey) -> Iterator[Candidate]:
         for topic, document in sorted(survey.announcements.items()):
             if re.fullmatch(pattern, topic):
                 with suppress(AttributeError, LookupError, TypeError):  # anyone can publish anything
-                    yield from reader(topic, document, survey)
+                    yield from filter(_is_well_formed, reader(topic, document, survey))
     yield from _statestream(survey)
+
+
+def _is_well_formed(candidate: Candidate) -> bool:
+    texts = (*candidate.topics, *candidate.availability, candidate.field or "", candidate.unit or "")
+    return all(isinstance(text, str) for text in texts)
 
 
 def _tasmota(topic: str, config: Json, survey: Survey) -> Iterator[Candidate]:
@@ -109,7 +115,7 @@ def _sensor(sensor: Json, label: str) -> Iterator[Candidate]:
         (full(sensor["state_topic"]),),
         field,
         sent_unit or unit,
-        "temperature" if UNITS[unit].quantity == "temperature" else None,
+        _role_of(unit),
         availability=availability,
         caveat=None if sent_unit else f"set `field` and `unit` to match its template, {template[:80]}",
     )
@@ -135,16 +141,19 @@ def _usable_unit(label: str, device_class: str | None, spelling: str | None) -> 
     return unit.symbol if wanted and unit.quantity != "energy" else None
 
 
+def _role_of(unit: str) -> MeterRole | None:
+    return "temperature" if UNITS[unit].quantity == "temperature" else None
+
+
 def _statestream(survey: Survey) -> Iterator[Candidate]:
     for topic in sorted(survey.topics):
         if match := re.fullmatch(r"(.+/sensor/([^/]+))/unit_of_measurement", topic):
             stem, entity = match.groups()
             unit = _usable_unit(entity, survey.text(f"{stem}/device_class"), survey.text(topic))
             if unit and not is_own_entity(entity):
-                role = "temperature" if UNITS[unit].quantity == "temperature" else None
-                yield Candidate(entity, (f"{stem}/state",), unit=unit, role="temperature" if role else None)
+                yield Candidate(entity, (f"{stem}/state",), unit=unit, role=_role_of(unit))
 
 
 def is_own_entity(entity: str) -> bool:
     """Statestream echoes our own sensors back to the broker."""
-    return bool(re.search(r"wattahead|forecast|next_hour|expected", entity))
+    return entity.startswith("wattahead_")

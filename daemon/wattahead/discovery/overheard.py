@@ -29,7 +29,7 @@ _TWO_WAY = (
 _TWO_WAY_FIELDS = {"electricity_currently_delivered": "electricity_currently_returned", "data.P": "data.PO"}
 _WHOLE_SYSTEMS = ("Victron Venus", "evcc", "OpenDTU", "DSMR-reader", "amsreader")  # the rest of theirs are parts
 _POWER_NAME = re.compile(
-    r"(?:(?!.*(?:apparent|aprt|reactive|max|min_|limit|peak|tx|total_))\w*_)?(?:power|watts?|leistung)(?:_?(?:curr?|l?\d))?",
+    r"(?:(?!.*(?:apparent|aprt|reactive|max|min_|limit|peak|tx))\w*_)?(?:power|watts?|leistung)(?:_?(?:curr?|l?\d))?",
     re.IGNORECASE,
 )
 

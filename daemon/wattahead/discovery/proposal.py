@@ -19,7 +19,7 @@ from wattahead.settings.model import MAX_METERS
 
 _ROLES: dict[MeterRole, str] = {
     "grid": "grid|netz",
-    "mains": "mains|house|home|whole_house|whole_home|smart_?meter",
+    "mains": "mains|^(?:whole_)?(?:house|home)|smart_?meter",
     "solar": "solar|pv|inverter",
     "battery": "(?:home|house)_battery|^battery$",
 }
@@ -62,23 +62,20 @@ def propose(survey: Survey) -> list[Proposal]:
 
 
 def _distinct(survey: Survey) -> list[Candidate]:
-    """An announcement has the better name; traffic shows which topics make up one meter."""
+    """Traffic shows which topics make up one whole-home meter; for the rest, an announcement has the better name."""
     heard = list(overheard(survey))
-    told = [
-        each for each in announced(survey) if all(isinstance(part, str) for part in (*each.topics, each.field or ""))
-    ]
     systems = [each for each in heard if each.role]
     claimed = {topic for each in systems for topic in (*each.topics, *each.minus_topics)}
+    told = [each for each in announced(survey) if each.topics[0] not in claimed]
     distinct: dict[tuple[str, str | None], Candidate] = {}
-    for candidate in (*systems, *(each for each in told + heard if each.topics[0] not in claimed or each in heard)):
-        key = candidate.topics[0], None if candidate.field == "value" else candidate.field
-        distinct.setdefault(key, candidate)
-    read = {topic for (topic, _), each in distinct.items() if not each.caveat}
+    for candidate in (*systems, *told, *heard):
+        distinct.setdefault((candidate.topics[0], None if candidate.field == "value" else candidate.field), candidate)
+    read = {each.topics[0] for each in distinct.values() if not each.caveat}
     return [each for each in distinct.values() if not each.caveat or each.role or each.topics[0] not in read]
 
 
 def _slug(label: str) -> str:
-    return slug_of(f"{label[:200]} ").replace("-", "_")  # the blank makes it lower-case even if it is a slug
+    return slug_of(label[:200]).replace("-", "_")
 
 
 def _name(label: str, role: str | None) -> str:
@@ -87,7 +84,7 @@ def _name(label: str, role: str | None) -> str:
 
 
 def _role(candidate: Candidate) -> MeterRole:
-    """A role goes only by a whole name: "house" is the mains, but "house_lights" and "grid_fan" are not."""
+    """A role goes by the end of a name: "shelly_mains" is the mains, but "house_lights" and "grid_fan" are not."""
     name = re.sub(r"_(?:meter|consumption|total|load|production|\d+)$", "", _name(candidate.label, None))
     by_name = (role for role, pattern in _ROLES.items() if re.fullmatch(rf"(?:\w+_)??(?:{pattern})", name))
     return candidate.role or next(by_name, "appliance")

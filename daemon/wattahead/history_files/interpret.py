@@ -26,6 +26,7 @@ class Form:
 
     zone: tzinfo | None  # of times that carry none
     plain: bool = False  # the plain history file: watts unless a name says otherwise, and nothing is guessed
+    keep_case: bool = False
     wide: bool = False
     on_change: bool = False  # Home Assistant's states
     unit: Unit | None = None
@@ -49,7 +50,7 @@ class Interpreter:
         """The series in watts or degrees Celsius, and a few words on how it was read."""
         if series.cells.unreadable:
             line, cell = series.cells.unreadable
-            hint = " (see --decimal)" if {".", ","} & set(cell) else ""
+            hint = " (see --decimal)" if set(cell) <= set("0123456789.,- ") else ""
             raise UserError(f"line {line}: {cell[:40]!r} under {series.name!r} is not a number{hint}")
         times_s, values = self._rows(series)
         own_name = configured and series.name == meter  # as `export` wrote it, whatever the name suggests

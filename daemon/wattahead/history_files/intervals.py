@@ -77,7 +77,7 @@ def _statistics_step_s(times_s: Floats, gaps_s: Floats) -> Floats:
     sure = gridded & np.isin(gaps_s, (300, 600, 900, 1800, 3600)) & _in_runs(gaps_s)
     if not sure.any():
         return np.zeros(len(times_s))
-    step_s = _carried(np.where(sure, gaps_s, 0), sure | ~gridded | (gaps_s % 300 != 0) & ~np.roll(gridded, 1))
+    step_s = _carried(np.where(sure, gaps_s, 0), sure | ~gridded)
     return np.where(gridded, step_s, 0)
 
 

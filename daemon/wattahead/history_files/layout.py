@@ -2,8 +2,10 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import tzinfo
 from zoneinfo import ZoneInfo
@@ -15,6 +17,7 @@ from wattahead.history_files.times import is_clock, is_time
 from wattahead.inputs.units import find_unit
 
 _DELIMITERS = "\t;,| "
+_MAX_CELL_LINES = 5
 _TIME_NAME = re.compile(r"time|date|zeit|datum|last.?(?:changed|updated)|^(?:ts|start|epoch|unix|utc)(?![a-z])")
 # In a long table, the columns that say whose reading a row is. Each group is used only if those before it are absent.
 _LABEL_NAMES = (
@@ -47,7 +50,7 @@ class Layout:
             return _find_zone(f"Etc/GMT{'-' if offset[1] == '+' else '+'}{offset[2]}")  # POSIX signs run backwards
         if re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z+-])", self.time_name.lower()):
             return ZoneInfo("UTC")
-        names = re.findall(r"[A-Za-z]+(?:/[A-Za-z_-]+)+", self.time_name)
+        names = [name.replace(" ", "_") for name in re.findall(r"[A-Za-z]+(?:/[A-Za-z_ -]*[A-Za-z])+", self.time_name)]
         return next(filter(None, (_find_zone(name) or _find_zone(name.title()) for name in names)), None)
 
 
@@ -59,16 +62,24 @@ def _find_zone(name: str) -> tzinfo | None:
 
 
 def split_lines(lines: Sequence[str], delimiter: str) -> list[list[str]]:
-    """One row for each line. A stray quote never swallows the lines after it."""
+    """One row for each line. A quoted cell may run over a few lines, but a stray quote never swallows the rest."""
     if delimiter == " ":
         lines = [line.strip() for line in lines]
-    try:
+    with suppress(csv.Error):
         rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        rows = []
-    if len(rows) == len(lines):
-        return rows
-    return [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines]
+        if len(rows) == len(lines):
+            return rows
+    rows = []
+    while len(rows) < len(lines):
+        following = lines[len(rows) : len(rows) + _MAX_CELL_LINES]
+        reader = csv.reader(
+            (f"{line}\n" for line in following), delimiter=delimiter, skipinitialspace=True, strict=True
+        )
+        try:
+            rows += [next(reader), *[[]] * (reader.line_num - 1)]
+        except csv.Error:
+            rows.append(following[0].split(delimiter))
+    return rows
 
 
 def find_layout(lines: Sequence[str]) -> Layout:
@@ -84,7 +95,7 @@ def find_layout(lines: Sequence[str]) -> Layout:
     # A wrong delimiter can split off the time too, but then the header is not as wide as the rows.
     delimiter, header_row, first_row, time_column = max(found, key=lambda at: _fit(tables[at[0]], at[1], at[2]))
     rows = tables[delimiter]
-    header = [cell.strip().strip("\ufeff") for cell in rows[header_row]]
+    header = [" ".join(unicodedata.normalize("NFKC", cell).strip("\ufeff").split()) for cell in rows[header_row]]
     if len(header) > MAX_SERIES + 1:
         raise UserError(f"it has {len(header):,} columns; the limit is {MAX_SERIES}")
     for units in rows[header_row + 1 : first_row]:
@@ -104,9 +115,10 @@ def _has_time(row: list[str], column: int) -> bool:
 
 def _is_heading(row: list[str]) -> bool:
     cells = [cell for cell in row if cell.strip()]
-    only_units = all(find_unit(cell.strip("[]() ")) for cell in row[1:] if cell.strip())
+    only_units = all(find_unit(cell.strip("[]() ")) for cell in row[1:] if not is_no_value(cell))
     named = any(_TIME_NAME.search(cell.lower()) for cell in cells)
-    return bool(cells) and len(row) > 1 and not any(map(_is_dated, cells)) and (named or not only_units)
+    worded = named or not (only_units or any(map(is_number, cells)))
+    return len(row) > 1 and worded and not any(map(_is_dated, cells))
 
 
 def _is_dated(cell: str) -> bool:
@@ -128,7 +140,8 @@ def _find_header(rows: list[list[str]]) -> tuple[int, int, int] | None:
                 varies = len({rows[at][column] for at in timed}) > 1
                 exact = name.strip(" _").lower() in ("time", "timestamp", "last_changed")
                 wide = sum(len(rows[at]) == len(row) for at in timed) * 2 > len(timed)
-                candidates.append(((wide, -between, exact, varies, named, -index, -column), (index, timed[0], column)))
+                rank = (wide, named or not name.strip(), -between, exact, varies, named, -index, -column)
+                candidates.append((rank, (index, timed[0], column)))
     if not candidates:
         return None
     index, first, column = max(candidates)[1]

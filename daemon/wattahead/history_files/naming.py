@@ -8,13 +8,16 @@ from dataclasses import dataclass
 from wattahead.errors import UserError
 from wattahead.history_files.spool import RawSeries
 from wattahead.inputs.units import Unit, find_unit
-from wattahead.settings.meters import MeterRole, MeterSettings
+from wattahead.settings.meters import MeterSettings
 from wattahead.settings.section import SLUG_PATTERN
-
-PLAIN_ROLES: dict[str, MeterRole] = {"mains": "mains", "outdoor_temp_c": "temperature"}
+from wattmodels.recording.plain import plain_meters
+from wattmodels.types import Role
 
 _BRACKETED = re.compile(r"\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]")
-_BARE_UNIT = re.compile(r"(?<![^\W_])(?:(?i:kwh|kw|kwatts|watts)|Wh|MWh|(?<=[ _])(?i:wh|w)|°[CF])(?![^\W_])")
+_BARE_UNIT = re.compile(r"(?<![^\W_])(?:(?i:kwh|kw|kwatts?|watts)|Wh|MWh|(?<=[ _])(?i:wh|w)|°[CF])(?![^\W_])")
+_KILO = re.compile(r"(?<![^\W_])(?:k|kilo)[ _-]?(?=w(?:h|atts?|[ ._-]?h(?:ours?)?)?(?![^\W_])|watt)", re.IGNORECASE)
+_WATT_HOURS = re.compile(r"watt[ _-]?hours?|(?<=\bk)w[ .·-]h\b", re.IGNORECASE)
+_OTHER_UNIT = re.compile(r"[(\[](?:V|volts?|amps?|k?VAr?h?|Hz|%)[)\]]", re.IGNORECASE)
 _NAMES_TO_LIST = 25
 
 
@@ -26,23 +29,26 @@ class Part:
 
 def unit_in(name: str) -> Unit | None:
     """As in "Dryer (kWatts)", "Active energy Wh (A)", "kWh.first" or "heater_kw"."""
+    name = _WATT_HOURS.sub("Wh", _KILO.sub("k", name))
     spellings = [text for text in _BRACKETED.findall(name) if text.upper() not in "CF"]  # those are phases
     return next(filter(None, map(find_unit, spellings + _BARE_UNIT.findall(name))), None)
 
 
+def plain_role(name: str) -> Role:
+    return plain_meters([name.lower()])[0].role
+
+
 def slug_of(name: str) -> str:
-    """A name that is safe in a topic, less any unit in brackets."""
-    if name.lower() in PLAIN_ROLES:
-        return name.lower()
+    """A lower-case name that is safe in a topic, less any unit in brackets."""
     if re.fullmatch(SLUG_PATTERN, name):
-        return name
+        return name.lower()
     bare = _BRACKETED.sub(lambda text: "" if unit_in(text[0]) else text[0], name).removeprefix("sensor.")
     letters = unicodedata.normalize("NFKD", bare.casefold()).encode("ascii", "ignore").decode()
     return re.sub(r"[^a-z0-9]+", "_", letters).strip("_")[:64]
 
 
 def _key(name: str) -> str:
-    return slug_of(name).lower().replace("-", "_")
+    return slug_of(name).replace("-", "_")
 
 
 def select(source: str, series: Sequence[RawSeries], flag: str) -> list[RawSeries]:
@@ -70,7 +76,10 @@ def listed(series: Sequence[RawSeries]) -> str:
 
 
 def assign(
-    series: Sequence[RawSeries], mapping: Sequence[tuple[str, str]], meters: Mapping[str, MeterSettings] | None
+    series: Sequence[RawSeries],
+    mapping: Sequence[tuple[str, str]],
+    meters: Mapping[str, MeterSettings] | None,
+    keep_case: bool = False,
 ) -> dict[str, list[Part]]:
     """The parts of each meter, in the source's order. With a config, only its meters are taken."""
     mapped: dict[str, dict[str, float]] = {}
@@ -87,7 +96,7 @@ def assign(
     for each in series:
         for meter, sign in mapped.get(each.name, {}).items():
             parts.setdefault(meter, []).append(Part(each, sign))
-        own = None if each.name in mapped else _own_meter(each, meters)
+        own = None if each.name in mapped else _own_meter(each, meters, keep_case)
         if own is None or own in taken:
             continue
         if own in parts:
@@ -100,8 +109,12 @@ def assign(
     return parts
 
 
-def _own_meter(series: RawSeries, meters: Mapping[str, MeterSettings] | None) -> str | None:
+def _own_meter(series: RawSeries, meters: Mapping[str, MeterSettings] | None, keep_case: bool) -> str | None:
+    if _OTHER_UNIT.search(series.name):
+        return None
     if meters is None:
+        if keep_case and re.fullmatch(SLUG_PATTERN, series.name) and plain_role(series.name) == "appliance":
+            return series.name
         if not slug_of(series.name):
             raise UserError(f"{series.name!r} cannot be a meter's name; give it one with --map SOURCE=METER")
         return slug_of(series.name)
@@ -111,5 +124,5 @@ def _own_meter(series: RawSeries, meters: Mapping[str, MeterSettings] | None) ->
     keys |= {re.sub(r"_(?:k?wh?|watts|power)$", "", key) for key in keys}
     if named := next((meter for meter in meters if _key(meter) in keys), None):
         return named
-    of_role = [meter for meter, settings in meters.items() if settings.role == PLAIN_ROLES.get(series.name.lower())]
+    of_role = [meter for meter, settings in meters.items() if settings.role == plain_role(series.name) != "appliance"]
     return of_role[0] if len(of_role) == 1 else None

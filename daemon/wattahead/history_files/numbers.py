@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -34,7 +35,7 @@ class CellNotes:
 
 
 def is_no_value(cell: str) -> bool:
-    return bool(_NO_VALUE.fullmatch(cell.strip()))
+    return bool(_NO_VALUE.fullmatch(" ".join(cell.split())))
 
 
 def is_number(cell: str) -> bool:
@@ -43,7 +44,7 @@ def is_number(cell: str) -> bool:
 
 
 def _tidy(cell: str) -> str:
-    cell = _SPACES.sub("", cell.strip().lstrip("'=").strip('"')).replace("\u2212", "-")
+    cell = _SPACES.sub("", unicodedata.normalize("NFKC", cell).strip().lstrip("'=").strip('"')).replace("\u2212", "-")
     return f"-{cell[1:-1]}" if cell.startswith("(") and cell.endswith(")") else cell
 
 

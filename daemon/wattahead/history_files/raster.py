@@ -25,6 +25,7 @@ class Raster:
     minutes: Readings
     quarter_sums: Readings  # rows: value * seconds, seconds, and seconds of intervals that are not fine
     end_min: int
+    shortest_s: float
     grids: frozenset[tuple[int, int]]  # (step, phase) in minutes, into whose slots its intervals fit whole
 
 
@@ -40,7 +41,9 @@ def rasterise(intervals: Intervals, sign: float) -> Raster:
     if fine.any():
         start_min, (sums, covered_s) = _sum_over(1, start_s[fine], end_s[fine], sign * intervals.mean[fine])
         minutes = Readings(("",), start_min, 1, _mean(sums, covered_s, 1)[None])
-    return Raster(minutes, quarters, end_min, _fitting_grids(start_s[~fine], end_s[~fine]))
+    return Raster(
+        minutes, quarters, end_min, float((end_s - start_s).min()), _fitting_grids(start_s[~fine], end_s[~fine])
+    )
 
 
 def _sum_over(step_min: int, start_s: Floats, end_s: Floats, mean: Floats) -> tuple[int, Floats]:

@@ -6,11 +6,9 @@ from datetime import tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-import numpy as np
-
 from wattahead.errors import UserError
 from wattahead.history_files.interpret import Form, Interpreter
-from wattahead.history_files.naming import PLAIN_ROLES, Part, assign, listed, unit_in
+from wattahead.history_files.naming import Part, assign, listed, plain_role, unit_in
 from wattahead.history_files.options import ReadOptions
 from wattahead.history_files.raster import Raster, assemble, check_size, rasterise
 from wattahead.history_files.spool import RawSeries, Spool
@@ -20,7 +18,7 @@ from wattahead.history_files.text import TextFile
 from wattahead.settings.meters import MeterSettings
 from wattmodels.history import History
 
-_LONGEST_STEP_S = 3 * 3600
+_LONGEST_STEP_S = 4000  # an hour, and some jitter
 
 
 @dataclass(frozen=True)
@@ -51,6 +49,7 @@ def read_history(
             form = Form(
                 zone=options.file_zone or layout.zone or home_zone,
                 plain=not layout.labels and layout.time_name.lower() == "timestamp",
+                keep_case=layout.time_name == "timestamp",  # else a spreadsheet or a person chose the case
                 wide=not layout.labels,
                 on_change=layout.time_name.lower().startswith("last"),
                 unit=unit_in(layout.header[layout.values[0]]) if layout.labels and len(layout.values) == 1 else None,
@@ -70,8 +69,10 @@ def history_of(
         unreadable = next((each.cells.unreadable for each in series if each.cells.unreadable), None)
         raise UserError("it holds no readings" + (": line {} has {!r:.40}".format(*unreadable) if unreadable else ""))
     numeric = [each for each in series if each.numbers or not each.cells.unreadable]  # the rest are text
-    parts = assign(numeric, options.mapping, meters)
-    settings = meters or {name: MeterSettings(topic=(name,), role=PLAIN_ROLES.get(name, "appliance")) for name in parts}
+    parts = assign(numeric, options.mapping, meters, form.keep_case)
+    settings = meters or {
+        name: MeterSettings.model_validate({"topic": name, "role": plain_role(name)}) for name in parts
+    }
     interpreter = Interpreter(spool, form, options, numeric)
     rasters: dict[str, list[Raster]] = {}
     sources = {}
@@ -79,8 +80,11 @@ def history_of(
         rasters[meter], sources[meter] = _read_meter(interpreter, meter, of_meter, settings[meter], bool(meters))
         held = [raster for each in rasters.values() for raster in each]
         check_size(len(held), max((raster.minutes.steps for raster in held), default=0))
-    if not any(rasters.values()):
+    if not held:
         raise UserError(f"there are too few readings for {', '.join(parts)}; a counter needs two")
+    shortest_s = min(raster.shortest_s for raster in held)
+    if shortest_s > _LONGEST_STEP_S:
+        raise UserError(f"its rows are {shortest_s / 3600:.3g} hours apart; forecasts need one every hour or better")
     history = assemble(rasters)
     skipped = _skipped(series, parts)
     return ImportedHistory(history, summarise(history, settings, sources, [*notes, *interpreter.notes, *skipped]))
@@ -94,14 +98,8 @@ def _read_meter(
     for part in [part for part in parts if part.series.numbers] or parts[:1]:
         intervals, how = interpreter.read(part.series, meter, settings.role == "temperature", configured)
         words.append(f"{'+' if part.sign > 0 else '-'} {part.series.name[:80]!r} ({how})")
-        if not len(intervals.mean):
-            continue
-        shortest_s = float(np.min(intervals.end_s - intervals.start_s))
-        if shortest_s > _LONGEST_STEP_S:
-            raise UserError(
-                f"{part.series.name!r} has a row every {shortest_s / 3600:.0f} hours; forecasts need hourly"
-            )
-        rasters.append(rasterise(intervals, part.sign))
+        if len(intervals.mean):
+            rasters.append(rasterise(intervals, part.sign))
     return rasters, " ".join(words).removeprefix("+ ")
 
 

@@ -1,7 +1,7 @@
 """One stream of readings, held between messages for as long as its sender can be believed alive."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from wattahead.inputs.bins import MinuteBins
 from wattahead.inputs.counters import Counter
@@ -9,6 +9,9 @@ from wattahead.inputs.rhythm import IDLE_W, Rhythm
 from wattahead.inputs.sources import Source
 from wattahead.settings.meters import MeterSettings
 
+Status = Literal["waiting", "live", "no_value", "stale", "offline", "disconnected"]
+
+_LONGEST_NIGHT_S = 22 * 3600.0
 _DUSK_W = 50.0  # an inverter that vanishes below this has gone to sleep
 _WILL_DELAY_S = 600.0  # the longest that an "offline" trails a death: Zigbee2MQTT's timeout
 _RESUME_WITHIN_S = 600.0  # after a longer break, too much may have been missed
@@ -16,12 +19,12 @@ _CLOCK_TRUST_S = 86_400.0  # a device's clock that is further off than this was 
 
 
 class Channel:
-    """Power or a temperature. `status` is waiting, live, no_value, stale, offline or disconnected."""
+    """Power or a temperature."""
 
     def __init__(self, settings: MeterSettings, source: Source, sign: float) -> None:
         self.source = source
         self.sign = sign
-        self.status = "waiting"
+        self.status: Status = "waiting"
         self.heard_s: float | None = None  # the last sign of life
         self.dead_from_min: int | None = None  # for the owner to take
         self.online: dict[str, bool | None] = {}  # by availability topic, the device's own first
@@ -70,7 +73,6 @@ class Channel:
             self._retained = None
             self._break("offline", at_s)
         elif self.status == "offline":
-            self.status = "waiting"
             unconfirmed, self._unconfirmed = self._unconfirmed, None
             if unconfirmed and at_s - unconfirmed[1] < 60:
                 self._receive_live(unconfirmed[0], at_s)
@@ -89,8 +91,9 @@ class Channel:
 
     def resume(self, at_s: float) -> None:
         """After a short break, an idle meter that reports on change is still idle: it will not say so itself."""
-        if self.status == "disconnected":
-            self.status = "waiting"
+        if self.status not in ("disconnected", "offline") or False in self.online.values():
+            return
+        self.status = "waiting"
         was_silent = self._is_idle(self._reading) and not self.on_timer
         if self._asleep or (was_silent and at_s - self._break_s <= _RESUME_WITHIN_S):
             self._assume(0.0 if self._asleep else self._reading, at_s)
@@ -156,7 +159,7 @@ class Channel:
     def _take_retained(self, at_s: float) -> bool:
         """A retained value is of unknown age. It stands only for a sender that would not repeat it, and is alive."""
         reading = self._retained
-        if reading is None or math.isnan(reading) or self.status == "live" or False in self.online.values():
+        if reading is None or math.isnan(reading) or self.status in ("live", "stale") or False in self.online.values():
             return False
         idle = self._is_idle(reading)
         silent_by_nature = self._rhythm.period_s(idle) is None and not self.source.is_counter
@@ -182,34 +185,37 @@ class Channel:
     def _hear(self, reading: float, at_s: float) -> None:
         if self._unbroken and self.heard_s is not None:
             idle, overdue = self._is_idle(self._reading), self.status == "stale"
-            if not (overdue and self._asleep):
-                self._rhythm.learn(at_s - self.heard_s, idle, reading == self._reading, overdue)
+            self._rhythm.learn(at_s - self.heard_s, idle, reading == self._reading, overdue)
         self._reading, self.heard_s, self.status, self._unbroken = reading, at_s, "live", True
         self._expires_s = at_s + self.limit_s
 
     def _advance(self, to_s: float) -> None:
-        if to_s > self._expires_s and self.heard_s is not None:
+        while to_s > self._expires_s and self.heard_s is not None:
             self._bins.advance(self._expires_s)
-            self._expires_s = math.inf
-            if self._asleep:
-                self._bins.value, self._unbroken = 0.0, False
+            if self._asleep and self._expires_s < self.heard_s + _LONGEST_NIGHT_S:
+                self._sleep(self.heard_s)
             else:
-                self._bins.value, self.status = math.nan, "stale"
+                self._bins.value, self.status, self._expires_s = math.nan, "stale", math.inf
                 self._mark_dead(self.heard_s)
         self._bins.advance(to_s)
+
+    def _sleep(self, heard_s: float) -> None:
+        self._bins.value, self._unbroken, self._expires_s = 0.0, False, heard_s + _LONGEST_NIGHT_S
 
     def _mark_dead(self, since_s: float) -> None:
         first_min = int(since_s // 60) + 1
         self._bins.discard_from(first_min)
         self.dead_from_min = first_min if self.dead_from_min is None else min(self.dead_from_min, first_min)
 
-    def _break(self, status: str, at_s: float) -> None:
-        if self.status == "live":
+    def _break(self, status: Status, at_s: float) -> None:
+        if self.status == "live" and self.heard_s is not None:
             self._break_s = at_s
-        sleeping = self._asleep and status != "disconnected"
-        self._bins.value = 0.0 if sleeping else math.nan
-        self.status = "live" if sleeping else status
-        self._unbroken, self._expires_s = False, math.inf
+            if self._asleep and status != "disconnected":
+                self._sleep(self.heard_s)
+                return
+        if status != "disconnected" or self.status not in ("stale", "offline"):  # our outage revives no one
+            self.status = status
+        self._bins.value, self._unbroken, self._expires_s = math.nan, False, math.inf
 
 
 class CounterChannel(Channel):
@@ -234,9 +240,8 @@ class CounterChannel(Channel):
         self._rose_s += delta_s
         self._paid_by_s += delta_s
 
-    def resume(self, at_s: float) -> None:
-        if self.status == "disconnected":
-            self.status = "waiting"
+    def _assume(self, reading: float, at_s: float) -> None:
+        """A reading of unknown age is no base to count from."""
 
     def _power_w(self) -> float:
         return self._rate_w

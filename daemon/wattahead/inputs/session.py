@@ -76,7 +76,7 @@ class Session:
             if left_s <= 0:
                 return False
             if self._client.loop(min(left_s, 0.2)) != MQTTErrorCode.MQTT_ERR_SUCCESS:
-                raise UserError(f"The broker at {self.address} closed the connection.")
+                raise UserError(f"The broker at {self.address} closed the connection. Does its ACL know this user?")
         return True
 
     def _expect(self, condition: Callable[[], bool]) -> None:

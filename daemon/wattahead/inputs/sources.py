@@ -39,7 +39,7 @@ class Source:
         try:
             raw = self._find(document)
         except KeyError:
-            if self.found:
+            if self.found or _is_energy_event(document):
                 return None
             raise BadPayload("no_field", self._explain_absence(document)) from None
         value = to_number(raw) * self.unit.scale + self.unit.offset
@@ -72,3 +72,10 @@ class Source:
         paths.sort(key=lambda path: "power" not in path.lower())
         choice = f"set `field` to one of {paths[:_FIELDS_TO_SUGGEST]}" if paths else "it holds no number"
         return f"the payload has no {f'field {self.field!r}' if self.field else 'known field'}; {choice}"
+
+
+def _is_energy_event(document: Any) -> bool:
+    """An idle Shelly sends only its counter, which is no sign of a wrong `field`."""
+    if not isinstance(document, dict) or document.get("method") != "NotifyStatus":
+        return False
+    return not any(path.endswith("power") for path, _ in numeric_fields(document))
