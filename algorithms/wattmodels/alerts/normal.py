@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from wattmodels.localtime import HOUR_MIN
-from wattmodels.tracking.cycles.loads import COLD_KINDS, Load, Nature
+from wattmodels.tracking.cycles.loads import COLD_KINDS, MAX_GLOW_W, Load, Nature
 from wattmodels.types import Arrays
 
 STALE_MIN = 10  # the inputs have already waited out the meter's own rhythm before a minute counts as missing
@@ -55,6 +55,7 @@ class Normal:
             )
         return replace(
             normal,
+            on_w=max(normal.on_w, load.standby_w + MAX_GLOW_W),
             stuck_on_min=_STUCK_ON_H.get(kind or "", 0) * HOUR_MIN,
             dead_min=36 * HOUR_MIN if kind == "water_heater" else 0,
         )

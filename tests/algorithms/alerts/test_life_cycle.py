@@ -1,0 +1,139 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.support.appliances import Rig, fridge, past_with, steps
+from wattmodels.alerts import untrainable_spans
+from wattmodels.localtime import DAY_MIN
+from wattmodels.types import Span
+
+LEARNED = 7 * DAY_MIN
+HISTORY, NORMAL = fridge(7), fridge(1, seed=1)
+STUCK = steps((200, 80), (30, 1))
+
+
+def rig_of(*parts):
+    return Rig(past_with({"fridge": np.r_[HISTORY, *parts]}), LEARNED)
+
+
+def changes(rig):
+    return [(kind, active) for _, kind, active in rig.alerted()]
+
+
+def nightly(rig):
+    while rig.now < len(rig.past.minutes):
+        rig.run(min(rig.now + DAY_MIN, len(rig.past.minutes))).train()
+    return rig
+
+
+def spans(rig):
+    return untrainable_spans(rig.saved()[1])
+
+
+def command(rig, verb, kind):
+    rig.events += getattr(rig.alerts, verb)("fridge", kind, rig.start_min + rig.now)
+    return rig
+
+
+def test_a_restart_keeps_an_alert_and_does_not_raise_it_again():
+    rig = rig_of(STUCK).run(LEARNED + 100)
+    assert rig.restart().alerts.status(0).active == tuple(rig.events)
+    assert changes(rig.run()) == [("stuck_on", True), ("stuck_on", False)]
+    assert rig.alerts.status(0).active == ()
+
+
+def test_a_fault_is_masked_from_its_onset():
+    rig = rig_of(STUCK).run(LEARNED + 100)
+    onset_min = rig.start_min + LEARNED
+    assert spans(rig) == [Span("fridge", onset_min, None)]
+    assert spans(rig.run()) == [Span("fridge", onset_min, onset_min + 201)]
+
+
+def test_a_fault_does_not_become_normal_through_retraining():
+    rig = nightly(rig_of(1.4 * fridge(12, seed=2)))
+    assert changes(rig) == [("power_drift", True)]
+    assert rig.alerts_fit["fridge"]["draw_w"] == pytest.approx(80, abs=1)
+
+
+def test_an_acknowledged_draw_is_the_new_normal_and_is_watched_in_turn():
+    rig = rig_of(1.4 * fridge(5, seed=2), 2 * NORMAL).run(LEARNED + DAY_MIN)
+    assert spans(command(rig, "acknowledge", "power_drift")) == []
+    assert changes(nightly(rig)) == [("power_drift", True), ("power_drift", False), ("power_drift", True)]
+    assert "than its usual 112 W" in rig.events[-1].detail
+
+
+def test_an_acknowledged_run_may_recur_but_a_far_longer_one_may_not():
+    rig = rig_of(STUCK, NORMAL, STUCK, NORMAL, steps((400, 80))).run(LEARNED + 100)
+    command(rig, "acknowledge", "stuck_on").restart().run()
+    assert [minute - LEARNED for minute, *_ in rig.alerted()] == [90, 100, 2 * (230 + DAY_MIN) + 300]
+
+
+def test_a_freezer_that_was_unplugged_for_weeks_is_watched_when_it_is_back():
+    rig = rig_of(np.zeros(14 * DAY_MIN), NORMAL, np.zeros(2 * DAY_MIN)).run(LEARNED + 200)
+    command(rig, "acknowledge", "dead").run(LEARNED + 15 * DAY_MIN).train().run()
+    assert changes(rig) == [("dead", True), ("dead", False), ("dead", True)]
+
+
+def test_muting_clears_and_silences_one_kind_until_it_is_unmuted():
+    rig = command(rig_of(STUCK, NORMAL, steps((200, 0)), STUCK).run(LEARNED + 100), "mute", "stuck_on").restart()
+    status = rig.alerts.status(0)
+    assert (status.active, status.muted, "stuck_on" in status.armed) == ((), ("stuck_on",), False)
+    rig.run(len(rig.past.minutes) - 60).alerts.unmute("fridge", "stuck_on")
+    assert [kind for kind, active in changes(rig.run()) if active] == ["stuck_on", "dead", "stuck_on"]
+
+
+def test_commands_with_nothing_to_act_on_say_nothing():
+    alerts = rig_of(NORMAL).alerts
+    assert alerts.acknowledge("fridge", "dead", 0) == alerts.acknowledge("gone", "dead", 0) == []
+    assert alerts.mute("fridge", "dead", 0) == alerts.mute("gone", "dead", 0) == []
+
+
+def test_an_alert_that_keeps_clearing_by_itself_backs_off():
+    rig = rig_of(*[steps((120, 80), (30, 1)), NORMAL] * 5, STUCK).run()
+    assert changes(rig).count(("stuck_on", True)) == 4
+    assert "3 h without a break" in rig.events[-2].detail
+
+
+def test_time_that_nobody_watched_is_neither_stale_nor_stuck():
+    rig = rig_of(steps((60, 80), (600, np.nan), (60, 80))).run(LEARNED + 60)
+    rig.now += 600
+    assert rig.run().events == []
+
+
+def test_a_history_that_ended_before_the_first_start_raises_no_stale():
+    past = past_with({"fridge": np.r_[HISTORY, steps((601, np.nan)), NORMAL]})
+    assert Rig(past, LEARNED + 600).run().events == []
+
+
+def test_the_saved_state_stays_small():
+    rig = rig_of(*[steps((400, 80), (400, 0))] * 60).run()
+    assert len(rig.events) > 200
+    assert len(json.dumps(rig.saved())) < 3000
+
+
+PIECES = [
+    STUCK,
+    NORMAL[:200],
+    steps((130, 0)),
+    steps((1, 80)),
+    steps((25, np.nan)),
+    steps((70, np.nan)),
+    np.tile(steps((3, 80), (3, 1)), 8),
+    1.4 * NORMAL[:600],
+]
+
+
+@settings(max_examples=15)
+@given(st.lists(st.sampled_from(range(len(PIECES))), min_size=4, max_size=10), st.integers(1, 9))
+def test_raising_and_clearing_alternate_whatever_the_blocks_and_restarts(chosen, block_min):
+    whole, pieces = (rig_of(*(PIECES[each] for each in chosen)) for _ in range(2))
+    while pieces.now < len(pieces.past.minutes):
+        pieces.run(min(pieces.now + 37, len(pieces.past.minutes)), block_min).restart()
+    assert pieces.events == whole.run().events
+    assert pieces.saved()[1] == whole.saved()[1]
+    for kind in {event.kind for event in whole.events}:
+        flags = [active for _, _, active in whole.told(kind)]
+        assert flags == [at % 2 == 0 for at in range(len(flags))]

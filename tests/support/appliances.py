@@ -1,0 +1,103 @@
+"""Simulated appliances, and a rig that runs the cycle trackers and the alerts over them without the rest of a home."""
+
+import json
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from tests.support.homes import MONDAY_MIN, history_of
+from wattmodels.alerts import Alerts, fit_alerts, untrainable_spans
+from wattmodels.localtime import DAY_MIN, HOUR_MIN, Calendar
+from wattmodels.recording.plain import plain_meters
+from wattmodels.recording.recorder import Recorder
+from wattmodels.tracking.cycles import Cycles, fit_cycles
+from wattmodels.types import HomeSpec
+
+
+def steps(*pairs):
+    """Minutes of power from (minutes, watts) pairs."""
+    return np.concatenate([np.full(minutes, watts, float) for minutes, watts in pairs])
+
+
+def fridge(days, on_min=15, off_min=30, on_w=80.0, seed=0):
+    """Whole days of jittered cycles, the last of them at rest."""
+    rng, count = np.random.default_rng(seed), days * DAY_MIN // (on_min + off_min) * 2
+    lengths = np.round(np.tile([on_min, off_min], count) * rng.uniform(0.8, 1.2, 2 * count)).astype(int)
+    watts = np.repeat(np.tile([on_w, 1.0], count), lengths)[-days * DAY_MIN :]
+    return watts * rng.normal(1, 0.01, len(watts))
+
+
+def daily(runs, idle_w=0.0, seed=0):
+    """A day for each run, which starts some time in the morning."""
+    days, rng = np.full((len(runs), DAY_MIN), idle_w), np.random.default_rng(seed)
+    for day, run in zip(days, runs, strict=True):
+        start = rng.integers(8 * HOUR_MIN, 11 * HOUR_MIN)
+        day[start : start + len(run)] = run
+    return days.ravel()
+
+
+WASH = steps((5, 100), (20, 2000), (55, 150), (10, 400))
+
+
+def past_with(columns, zone="UTC", start_min=MONDAY_MIN, **changes):
+    """`changes` gives, by meter name, what its config says."""
+    history = history_of(columns, start_min)
+    meters = tuple(replace(meter, **changes.get(meter.name, {})) for meter in plain_meters(history.names))
+    return Recorder(HomeSpec(meters, Calendar(ZoneInfo(zone)))).record(history)
+
+
+class Rig:
+    """Times given to it and got from it are minutes since the start of the past."""
+
+    def __init__(self, past, at=0):
+        self.past, self.now, self.start_min = past, at, past.minutes.start_min
+        self.cycles_fit, self.alerts_fit, self.events, self.traces = {}, {}, [], []
+        self.cycles = self.alerts = None
+        self.train() if at else self.restart()
+
+    def saved(self):
+        return json.loads(json.dumps([self.cycles.save(), self.alerts.save()], allow_nan=False))
+
+    def restart(self):
+        cycles, alerts = self.saved() if self.cycles else (None, None)
+        seen = self.past.seen_from(self.start_min + self.now)
+        self.cycles = Cycles(seen, self.cycles_fit, cycles)
+        self.alerts = Alerts(seen, self.alerts_fit, self.cycles_fit, alerts)
+        return self
+
+    def train(self):
+        past, saved = self.past.until(self.start_min + self.now), self.alerts and self.saved()[1]
+        trainable, names = past.minutes.trainable.copy(), [meter.name for meter in past.meters]
+        for span in untrainable_spans(saved) if saved else ():
+            first, last = span.start_min - self.start_min, (span.end_min or past.origin_min) - self.start_min
+            trainable[names.index(span.meter), max(first, 0) : last] = False
+        past = replace(past, minutes=replace(past.minutes, trainable=trainable))
+        self.cycles_fit = fit_cycles(past)
+        self.alerts_fit = fit_alerts(past, self.cycles_fit, self.alerts_fit, saved)
+        return self.restart()
+
+    def run(self, until=None, block_min=HOUR_MIN, empty=False):
+        until = len(self.past.minutes) if until is None else until
+        while self.now < until:
+            count = min(block_min, until - self.now, HOUR_MIN - (self.start_min + self.now) % HOUR_MIN)
+            self.now += count
+            seen = replace(self.past, minutes=self.past.minutes.between(self.start_min, self.start_min + self.now))
+            trace, events = self.cycles.observe(seen, count)
+            self.traces.append(trace)
+            self.events += events + self.alerts.observe(seen, count, empty=empty)
+        return self
+
+    def told(self, *kinds):
+        """(minute, kind) of cycle events; (minute, kind, active) of alerts."""
+        return [
+            (event.time_min - self.start_min, event.kind, *([event.active] if event.is_alert else []))
+            for event in sorted(self.events, key=lambda event: event.time_min)
+            if event.kind in kinds or not kinds
+        ]
+
+    def alerted(self):
+        return [each for each in self.told() if len(each) == 3]
+
+    def trace(self, field, row=0):
+        return np.concatenate([getattr(trace, field)[row] for trace in self.traces])
