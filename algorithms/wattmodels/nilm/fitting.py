@@ -117,8 +117,8 @@ def _explained(
         asked = may_work(recogniser.profile, windows[:, 0], windows.min(axis=1))
         if name in plugs_w:
             asked &= ~np.isfinite(plugs_w[name][middle])
-        claims_w, _ = recognise([recogniser], features, asked[None])
-        explained |= claims_w[0] > (rest_w[middle] - pulses.base_w).clip(0, pulses.power_w) / 2
+        (watts,), (sureness,) = recognise([recogniser], features, asked[None])
+        explained |= (sureness > 0) & (2 * watts > (rest_w[middle] - pulses.base_w).clip(0, pulses.power_w))
     return explained
 
 

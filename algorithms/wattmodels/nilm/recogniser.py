@@ -10,6 +10,7 @@ from wattmodels.trees import Trees, leaves_together
 from wattmodels.types import Arrays, Bools, Floats, Ints
 
 UNIT = 1024  # leaves hold whole multiples of 1 / UNIT, so that their sum does not depend on its order
+DOUBT = UNIT  # log-odds nearer zero than this decide nothing
 LONGEST_TAIL_MIN = 90
 
 
@@ -59,12 +60,15 @@ def may_work(profile: Profile, now_w: Ints, floor_w: Ints) -> Bools:
 
 
 def recognise(recognisers: Sequence[Recogniser], features: Floats, asked: Bools) -> tuple[Ints, Ints]:
-    """The watts that each claims to be working at, or zero, and how sure it is. All are [appliance, minute]."""
+    """Each one's watts if it works, and how sure it is that it does. All are [appliance, minute].
+
+    The watts are zero where it surely does not work, or was not asked.
+    """
     sureness = _sums([recogniser.detector for recogniser in recognisers], features, asked)
-    works = sureness > 0
-    watts = _sums([recogniser.gauge for recogniser in recognisers], features, works) // UNIT
+    possible = asked & (sureness > -DOUBT) & np.array([[bool(recogniser.detector)] for recogniser in recognisers])
+    watts = _sums([recogniser.gauge for recogniser in recognisers], features, possible) // UNIT
     least_w = np.array([[recogniser.profile.working_w] for recogniser in recognisers])
-    return np.where(works, np.maximum(watts, least_w), 0), sureness
+    return np.where(possible, np.maximum(watts, least_w), 0), sureness
 
 
 def _sums(models: Sequence[Boosted | None], features: Floats, asked: Bools) -> Ints:

@@ -2,7 +2,8 @@
 
 A few weeks hold only a dozen washes, each against one background, and trees would learn those backgrounds by heart.
 So to the real minutes are added remixed ones: the appliance, the other plugs and the rest of the mains, each from about
-the same time of a different day.
+the same time of a different day. A few others get a decoy, a load of random power and age, or the trees would take any
+appliance that the home acquires later for this one.
 """
 
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ _NOISE_W = 10  # less than this above standby is not running
 _LEAST_WORK_MIN = 10
 _SURE_ENOUGH = 0.38  # F1 is highest at a threshold of half its own value
 _REMIX_SHIFT_MIN = 90
+_DECOY_SHARE = 0.1
 _CHUNK = 4096  # windows in memory at once
 
 
@@ -56,7 +58,7 @@ def profile_of(lesson: Lesson) -> Profile:
     full_w = above_w[np.searchsorted(energy, 0.7 * energy[-1])]  # most energy is used at or below this
     working_w = standby_w + max(int(_WORKING_SHARE * full_w), _NOISE_W)
     works = lesson.usable & (lesson.own_w > working_w)
-    rise_w = np.quantile((lesson.mains_w - _floor_w(lesson.mains_w))[works], 0.02)
+    rise_w = np.quantile((lesson.mains_w - floor_w(lesson.mains_w))[works], 0.02)
     standby_w = int(np.median(watts[watts <= standby_w + _NOISE_W]))
     return Profile(standby_w, working_w, int(min(rise_w, working_w - standby_w)), 0, 0, 0)
 
@@ -92,14 +94,16 @@ def signature_of(profile: Profile, lesson: Lesson) -> Signature:
 
 def teach(profile: Profile, lesson: Lesson, effort: Effort, seed: int) -> Recogniser:
     rng = np.random.default_rng(seed)
-    asked = lesson.usable & may_work(profile, lesson.mains_w, _floor_w(lesson.mains_w))
+    asked = lesson.usable & may_work(profile, lesson.mains_w, floor_w(lesson.mains_w))
     works = lesson.own_w > profile.working_w
     hits, misses = np.flatnonzero(asked & works), np.flatnonzero(asked & ~works)
     if len(hits) < _LEAST_WORK_MIN:
         return Recogniser(profile)
     real = np.concatenate([rng.permutation(minutes)[: effort.real // 2] for minutes in (hits, misses)])
-    mixtures = np.hstack([np.tile(real, (3, 1)), _remix(lesson, hits, misses, effort.remixed, rng)])
-    features, watts = _examples(profile, lesson, mixtures)
+    decoyed = rng.choice(np.flatnonzero(lesson.usable), int(_DECOY_SHARE * effort.remixed))
+    mixtures = np.hstack([np.tile([*decoyed, *real], (3, 1)), _remix(lesson, hits, misses, effort.remixed, rng)])
+    decoys = np.pad(_decoys(profile, len(decoyed), rng), [(0, 0), (0, len(real) + effort.remixed)])
+    features, watts = _examples(profile, lesson, mixtures, decoys)
     labels = watts > profile.working_w
 
     settings = {"max_bins": 127, "l2_regularization": 1.0, "early_stopping": False, "random_state": seed % 2**32}
@@ -111,10 +115,9 @@ def teach(profile: Profile, lesson: Lesson, effort: Effort, seed: int) -> Recogn
         min_samples_leaf=40,
         **settings,
     )
-    # One silent minute ensures two classes where nothing else in the home is as large as this appliance.
-    detector.fit(np.vstack([features, np.zeros_like(features[:1])]), np.append(labels, False))
+    detector.fit(features, labels)
     # The examples hold more work than real life does; this puts the odds right, and the threshold at zero.
-    odds = (len(hits) + 1) / (len(misses) + 1) * ((~labels).sum() + 1) / (labels.sum() + 1)
+    odds = len(hits) / (len(misses) + _DECOY_SHARE * len(hits)) * max((~labels).sum(), 1) / labels.sum()
     offset = np.log(odds * (1 - _SURE_ENOUGH) / _SURE_ENOUGH)
 
     working = rng.permutation(np.flatnonzero(labels))[: effort.real // 2]
@@ -146,21 +149,30 @@ def _remix(lesson: Lesson, hits: Ints, misses: Ints, count: int, rng: np.random.
     return usable[(np.searchsorted(usable, minutes) + shift) % len(usable)]
 
 
-def _examples(profile: Profile, lesson: Lesson, mixtures: Ints) -> tuple[Floats, Ints]:
+def _decoys(profile: Profile, count: int, rng: np.random.Generator) -> Ints:
+    """[2, decoy]: the watts of a load to add, clearly more or less than the appliance's, and its age."""
+    full_w = (profile.working_w - profile.standby_w) / _WORKING_SHARE
+    power_w = full_w * rng.uniform(1.25, 3, count) ** rng.choice([-1, 1], count)
+    age_min = WINDOW_MIN ** rng.random(count) + 1  # in its first minute, any load may look like any other
+    return np.array([power_w, age_min], np.int32)
+
+
+def _examples(profile: Profile, lesson: Lesson, mixtures: Ints, decoys: Ints) -> tuple[Floats, Ints]:
     """Features, and the appliance's watts, of those mixtures that the trees would be asked about."""
     rest_w = lesson.mains_w - lesson.imprint_w - lesson.others_w
     own, others, rest = windows_of(lesson.imprint_w), windows_of(lesson.others_w), windows_of(rest_w)
     features, watts = [], []
     for first in range(0, mixtures.shape[1], _CHUNK):
         own_at, others_at, rest_at = mixtures[:, first : first + _CHUNK]
-        windows = own[own_at] + others[others_at] + rest[rest_at]
+        decoy_w, age_min = decoys[:, first : first + _CHUNK, None]
+        windows = own[own_at] + others[others_at] + rest[rest_at] + decoy_w * (np.arange(WINDOW_MIN) < age_min)
         asked = may_work(profile, windows[:, 0], windows.min(axis=1))
         features.append(features_of(windows[asked], lesson.minute_of_day[rest_at[asked]]))
         watts.append(lesson.own_w[own_at[asked]])
     return np.concatenate(features), np.concatenate(watts)
 
 
-def _floor_w(watts: Ints) -> Ints:
+def floor_w(watts: Ints) -> Ints:
     return np.asarray(minimum_filter1d(watts, WINDOW_MIN, mode="constant", origin=(WINDOW_MIN - 1) // 2))
 
 
