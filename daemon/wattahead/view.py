@@ -17,6 +17,7 @@ class MeterView:
     models: Mapping[tuple[str, Horizon], Forecast]  # the single models that are published
     alerts: AlertStatus
     has_cycles: bool
+    description: str | None = None  # what a discovered load looks like
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def least_squares_weights(gram: Floats, typical: Floats, prior: Floats) -> Float
 
 
 def loss_weights(loss: Floats, evidence: Floats, prior: Floats) -> Floats:
-    """The prior, less for each member by how far its loss is above the best. `evidence` counts informative forecasts."""
+    """The prior, cut by how far each member's loss is above the best. `evidence` counts informative forecasts."""
     best = np.where(prior > 0, loss, np.inf).min(axis=-1, keepdims=True)
     excess = np.clip((loss + _TINY) / (best + _TINY) - 1, 0, 2)
     return normalised(prior * np.exp(-_SHARPNESS * (evidence / (evidence + _PRIOR_FORECASTS / 4))[..., None] * excess))

@@ -79,7 +79,7 @@ def _fit_mean(inputs: Floats, excess_w: Floats, weights: Floats, prior: Floats) 
 def _fit_quantile(inputs: Floats, excess: Floats, weights: Floats, prior: Floats, level: float) -> Floats:
     """Quantile regression by reweighted least squares, since no library's has a pull toward given values."""
     scale, found = float(np.average(np.abs(excess), weights=weights)) + 0.01, prior
-    for _ in range(6):
+    for _ in range(15):
         curvature = weights * scale / np.maximum(np.abs(excess - inputs @ found), 0.05 * scale)
         slope = curvature * (excess - inputs @ prior) + (2 * level - 1) * weights * scale
         found = prior + _pulled(inputs, curvature, slope, _QUANTILE_PULL * scale**2)

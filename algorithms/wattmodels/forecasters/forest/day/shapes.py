@@ -9,7 +9,7 @@ from wattmodels.forecasters.forest.day.windows import HOURS, QUARTERS, Hours, an
 from wattmodels.types import Bools, Floats, Ints
 
 _DAYS = PATHS + 1
-_OWN_SHAPE_PRIOR_W = 20  # below this an hour's usual shape is mostly noise
+_DOUBT = 2  # most hours have no shape of their own, so one must stand well clear of its sampling noise
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class RecentDays:
     quarters_w: Floats  # [meter, day, hour, quarter]
     quarters_on: Bools
     weights: Floats  # [meter, day, hour]: zero where the hour is not wholly known
+    floor_w: Floats  # [meter, 1, 1]: shapes scale with the draw above it, so that no quarter dips under standby
 
     @classmethod
     def of(cls, hours: Hours, relevance: Floats) -> "RecentDays":
@@ -28,7 +29,9 @@ class RecentDays:
         watts = last(hours.quarters_w, np.nan)
         whole = ~any_quarter(np.isnan(watts))
         weights = whole * (fading(14) * relevance)[:, -_DAYS:, None]
-        return cls(np.where(whole[..., None], watts, np.float32(0)), last(hours.quarters_on, False) > 0, weights)
+        floor_w = np.nan_to_num(np.fmin.reduce(watts.reshape(len(watts), -1), axis=1))[:, None, None]
+        watts = np.where(whole[..., None], watts, np.float32(0))
+        return cls(watts, last(hours.quarters_on, False) > 0, weights, floor_w)
 
     def paths_w(self, levels_w: Floats, rng: np.random.Generator) -> Floats:
         """[meter, lead, level] -> [meter, path, lead and quarter].
@@ -47,16 +50,20 @@ class RecentDays:
         tie_breaks = rng.random((PATHS, 1)) * 1e-3 + rng.random(hour_w.shape[1:]) * 1e-3
         ranks = (hour_w + tie_breaks).argsort(axis=1).argsort(axis=1)
         value_w = np.take_along_axis(levels_w.transpose(0, 2, 1), ranks, axis=1)
-        scale = np.minimum(np.abs(value_w) / (np.abs(hour_w) + 1), 1.5)
+        scale = np.clip((value_w - self.floor_w) / (np.maximum(hour_w - self.floor_w, 0) + 1), 0, 1.5)
         return np.asarray((value_w[..., None] + scale[..., None] * within_w).reshape(len(days), PATHS, -1))
 
     def mean_w(self, hour_mean_w: Floats) -> Floats:
-        """[meter, lead] -> [meter, lead and quarter], by each hour's usual shape."""
-        usual_w = np.einsum("mdh,mdhq->mhq", self.weights, self.quarters_w) / (self.weights.sum(axis=1)[..., None] + 1)
-        usual_w = np.tile(usual_w, (1, 2, 1))
-        level_w = usual_w.mean(axis=-1, keepdims=True)
-        scale = np.minimum(np.abs(hour_mean_w[..., None]) / (np.abs(level_w) + _OWN_SHAPE_PRIOR_W), 1)
-        return np.asarray((hour_mean_w[..., None] + scale * (usual_w - level_w)).reshape(len(usual_w), -1))
+        """[meter, lead] -> [meter, lead and quarter], by as much of each hour's usual shape as is not chance."""
+        shares = (self.weights / (self.weights.sum(axis=1, keepdims=True) + 1e-9))[..., None]
+        hour_w = self.quarters_w.mean(axis=-1, keepdims=True)
+        within_w = self.quarters_w - hour_w
+        shape_w, level_w = (shares * within_w).sum(axis=1), (shares * hour_w).sum(axis=1)
+        noise = ((shares * (within_w - shape_w[:, None])) ** 2).sum(axis=(1, 3))
+        trust = np.maximum(1 - _DOUBT * noise / ((shape_w**2).sum(axis=-1) + 1e-9), 0)
+        shape_w, level_w = np.tile(shape_w * trust[..., None], (1, 2, 1)), np.tile(level_w, (1, 2, 1))
+        scale = np.clip((hour_mean_w[..., None] - self.floor_w) / (np.maximum(level_w - self.floor_w, 0) + 1), 0, 1)
+        return np.asarray((hour_mean_w[..., None] + scale * shape_w).reshape(len(shape_w), -1))
 
     def p_on(self, hour_chance: Floats, quarters: Ints) -> Floats:
         """[meter, step], for steps made of these quarters [step, part]: the hour's chance times the step's share."""

@@ -1,0 +1,55 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Pinned so that a CPU-only build can be offered through PIP_FIND_LINKS or PIP_EXTRA_INDEX_URL.
+TORCH ?= torch==2.13.0
+
+.PHONY: demo test lint bench soak outside system-packages clean
+
+demo: $(VENV)/.demo  ## A simulated home through the real daemon; ARGS="--minutes 3" ends it
+	$(BIN)/wattahead demo $(ARGS)
+
+test: lint system-packages  ## Lint, types and every test but the long ones
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/lint-imports
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench system-packages  ## Speed and memory: see docs/performance.md
+	$(BIN)/python -m tests.benchmarks.one_home
+	$(BIN)/python -m tests.benchmarks.ingest
+	$(BIN)/python -m tests.benchmarks.fleet
+
+soak: $(VENV)/.dev system-packages  ## A hundred kills, and thirty simulated days of faults
+	$(BIN)/pytest -m soak $(ARGS)
+
+outside: $(VENV)/.dev system-packages  ## Against the real Home Assistant and EMHASS; needs micromamba and 2 GB
+	tests/support/install_outside.sh
+	$(BIN)/pytest -m outside $(ARGS)
+
+system-packages:
+	@tests/support/install_system_packages.sh
+
+clean:
+	rm -rf $(VENV) .tools
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "wattahead needs Python 3.11 or later: make PYTHON=...")'
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || tests/support/install_system_packages.sh python3-venv
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(PIP) --no-compile -e '.[demo]'
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(PIP) '$(TORCH)' -e '.[demo,lstm,notify,fleet,dev]'
+	@touch $@
+
+$(VENV)/.bench: $(VENV)/.dev
+	$(PIP) '$(TORCH)' chronos-forecasting
+	@touch $@
