@@ -7,11 +7,13 @@ with Daemon(tmp_path, mosquitto, meters={"mains": {"role": "mains"}}) as daemon:
 
 import json
 import os
+import resource
 import select
 import signal
 import subprocess
 import sys
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from wattahead.store import HistoryStore
 from wattahead.training.job import Job, run_job
 
 START_MIN = int(datetime(2025, 3, 3, 12, tzinfo=UTC).timestamp()) // 60  # a Monday
+HOME_METERS = {"mains": {"role": "mains"}, "washer": {"kind": "washer"}}
 
 
 def toml_of(tables, prefix=""):
@@ -38,6 +41,23 @@ def minute_of(iso_time):
     return int(datetime.fromisoformat(iso_time).timestamp()) // 60
 
 
+def wattahead(*arguments):
+    command = [sys.executable, "-m", "wattahead", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=10 * TIMEOUT_S, check=False)
+
+
+def write_history(path, history, names=None):
+    """As a plain history file."""
+    minutes, names = history.minutes, names or history.names
+    table = minutes.table(names, minutes.start_min, minutes.end_min)
+    with path.open("w") as file:
+        file.write(f"timestamp,{','.join(names)}\n")
+        for minute, values in enumerate(table.T.tolist(), minutes.start_min):
+            cells = ("" if np.isnan(value) else f"{value:.9g}" for value in values)
+            file.write(f"{datetime.fromtimestamp(60 * minute, UTC):%Y-%m-%dT%H:%M:%SZ},{','.join(cells)}\n")
+    return path
+
+
 class Daemon:
     """Meter `x` listens on `meter/x`. Training and the web page are off unless `sections` say otherwise.
 
@@ -49,7 +69,7 @@ class Daemon:
         self.config, self.state_dir = folder / "wattahead.toml", folder / "state"
         self.tables = {
             "home": {"timezone": "UTC", "state_dir": str(self.state_dir)},
-            "mqtt": {"port": broker.port},
+            "mqtt": {"port": broker.port} if broker else {},
             "web": {"enabled": False},
             "homeassistant": {"enabled": False},
             "training": {"every_days": 0},
@@ -87,7 +107,8 @@ class Daemon:
     def launch(self, real_clock=False):
         """Start the process, and wait for nothing."""
         (self.folder / "sitecustomize.py").write_text(self.patch or "")
-        environment = {"PYTHONPATH": f"{self.folder}:{ROOT}", "STEPPED_START_S": str(self.now_s)}
+        paths = (self.folder, ROOT, os.environ.get("PYTHONPATH", ROOT))
+        environment = {"PYTHONPATH": os.pathsep.join(map(str, paths)), "STEPPED_START_S": str(self.now_s)}
         module = "wattahead" if real_clock else "tests.support.stepped_daemon"
         self.process = subprocess.Popen(
             [*self.wrapper, sys.executable, "-m", module, "run", "--config", self.config],
@@ -114,17 +135,22 @@ class Daemon:
         self.advance(0)
         return self
 
-    def _command(self, sync=True, **command):
+    def tell(self, sync=True, **command):
+        """Send a command, and do not wait for its answer."""
         self.process.stdin.write(json.dumps({"sync": sync, **command}).encode() + b"\n")
         self.now_s += command.get("advance_s", 0) + command.get("jump_s", 0)
+
+    def _command(self, sync=True, **command):
+        self.tell(sync, **command)
         while self.process.stdout not in (ready := select.select(self._pipes, [], [], TIMEOUT_S)[0]):
             assert ready, f"the daemon hangs:\n{self.read_log()}"
             self.read_log()
         answer = self.process.stdout.readline()
         assert answer, f"the daemon died:\n{self.read_log()}"
-        if sync and self.listener and self.listener.subscribed.is_set():
+        answer = json.loads(answer)
+        if sync and answer["connected"] and self.listener and self.listener.subscribed.is_set():
             self.listener.sync()
-        return json.loads(answer)
+        return answer
 
     @property
     def _pipes(self):
@@ -156,6 +182,39 @@ class Daemon:
             self.send(**dict(zip(watts_by_meter, values, strict=True)))
             self.advance(60)
 
+    def wash(self, minutes, watts=2000):
+        """For a home of `HOME_METERS`. Readings wobble, as real ones do."""
+        washer_w = [watts and watts + (self.now_min + minute) % 7 for minute in range(minutes)]
+        self.play({"mains": [200 + minute % 5 + each for minute, each in enumerate(washer_w)], "washer": washer_w})
+
+    def command(self, topic, payload):
+        self.listener.publish(f"wattahead/home/{topic}", payload)
+        self.advance(2)
+
+    def reload(self):
+        self.evaluate("None")  # by now it handles the signal
+        reloads = self.read_log().count("config reloaded") + self.log.count("] the old config")
+        self.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: self.read_log().count("config reloaded") + self.log.count("] the old config") > reloads)
+        self.advance(0)
+
+    def freeze(self):
+        self.process.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
+
+    def limit_file_size(self, size):
+        """At 0, every write to a file fails, as on a full disk."""
+        resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+    @staticmethod
+    def is_alive(pid):
+        try:
+            return ") Z " not in Path(f"/proc/{pid}/stat").read_text()
+        except OSError:
+            return False
+
     def heard(self, topic):
         """Every payload on these topics below the home's own, oldest first."""
         return [each.json for each in self.listener.on(f"wattahead/home/{topic}") if each.payload]
@@ -168,6 +227,13 @@ class Daemon:
     def health(self):
         """As of now, with or without a broker."""
         return self.evaluate("service.homes['home'].health(service.connections)")
+
+    def run(self, *arguments):
+        """Another command with the same config."""
+        return wattahead(*arguments, "--config", self.config)
+
+    def trainer_pid(self):
+        return self.evaluate("service._trainer._run and service._trainer._run.process.pid")
 
     def wait_exit(self):
         """Gives the exit code."""

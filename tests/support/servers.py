@@ -173,9 +173,11 @@ class InfluxDB(_Server):
 
     def query(self, influxql, **parameters):
         """The rows of every series, as dicts with their tags. `time` is in seconds since 1970."""
-        form = urllib.parse.urlencode({"q": influxql, "db": self.database or "", "epoch": "s", **parameters})
+        address = f"{self.url}/query?{urllib.parse.urlencode({'db': self.database or '', 'epoch': 's', **parameters})}"
         try:
-            with urllib.request.urlopen(f"{self.url}/query", form.encode(), TIMEOUT_S) as response:
+            with urllib.request.urlopen(
+                address, urllib.parse.urlencode({"q": influxql}).encode(), TIMEOUT_S
+            ) as response:
                 results = json.load(response)["results"]
         except urllib.error.HTTPError as error:
             pytest.fail(f"{influxql}: {error.read().decode()}")

@@ -32,5 +32,7 @@ def command(settings: "Settings") -> None:
 
         outcome = run_job(Job.of(settings, int(time.time() // 60)), show)
     if outcome.result != "trained":
-        raise UserError(f"{outcome.detail} Leave `wattahead run` running, or use `wattahead import`.")
+        raise UserError(
+            f"Too little history: {outcome.detail}. Leave `wattahead run` running, or use `wattahead import`."
+        )
     click.echo("\n  ".join((outcome.detail, *outcome.held_back)))

@@ -28,7 +28,7 @@ class Announcer:
 
     def __init__(self, keeper: StateKeeper) -> None:
         self._keeper = keeper
-        self._unsent = [_Unsent(event) for event in _EVENTS.validate_python(keeper.note(_NOTE) or [])]
+        self._unsent = [_Unsent(event) for event in keeper.note(_NOTE, _EVENTS, [])]
 
     @property
     def is_busy(self) -> bool:

@@ -69,7 +69,7 @@ def _on_alerts(home: Home, meter: str, verb: str, word: str) -> list[Event] | No
     if word != "all" and word not in ALERT_KINDS:
         raise UserError(f"the payload must be one of {', '.join(ALERT_KINDS)}, or all")
     status = home.alerts()[meter]
-    changes = {
+    changes: dict[str, set[str]] = {
         "ack": {event.kind for event in status.active},
         "mute": set(ALERT_KINDS) - set(status.muted),
         "unmute": set(status.muted),

@@ -10,6 +10,7 @@ import structlog
 
 from wattahead.clock import Clock
 from wattahead.errors import UserError
+from wattahead.service.faults import Faults
 from wattahead.service.link import MqttLink
 from wattahead.settings import Settings
 from wattahead.view import HomeView
@@ -26,7 +27,8 @@ OUTBOX_FOLDER = "outbox"
 
 class Connections:
     def __init__(self, settings: Settings, clock: Clock, views: Callable[[], Mapping[str, HomeView]]) -> None:
-        self.problems: dict[str, str] = {}  # of the whole process, by subject
+        self.faults = Faults()
+        self.problems = self.faults.problems  # of the whole process, by subject
         self._settings, self._clock, self._views = settings, clock, views
         self._started_s = clock.monotonic_s()
         self.link = MqttLink(settings.mqtt, settings.status_topic, clock.monotonic_s)

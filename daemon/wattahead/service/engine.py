@@ -54,8 +54,9 @@ class Engine:
         return self._imports if self._imports == self._imports_seen else None
 
     def checkpoint(self) -> None:
-        self._checkpoint_min = self.home.now_min
-        if self._keeper.write(CHECKPOINT_FILE, self.home.checkpoint()):
+        is_written = self._keeper.write(CHECKPOINT_FILE, self.home.checkpoint())
+        self._checkpoint_min = self.home.now_min if is_written else None
+        if is_written:
             self._keeper.apply_masks()
 
     def checkpoint_hourly(self) -> None:

@@ -1,6 +1,7 @@
 """One home's side of training: asking for it when due, and remembering how it went."""
 
 import structlog
+from pydantic import TypeAdapter
 
 from wattahead.outputs.payloads import iso_time
 from wattahead.service.engine import Engine
@@ -14,12 +15,13 @@ from wattmodels.types import Json
 log = structlog.get_logger()
 
 _NOTE = "training"
+_ATTEMPTS = TypeAdapter(Attempts)
 
 
 class Learner:
     def __init__(self, settings: Settings, keeper: StateKeeper) -> None:
         self._keeper = keeper
-        self._attempts = Attempts.model_validate(keeper.note(_NOTE) or {})
+        self._attempts = keeper.note(_NOTE, _ATTEMPTS, Attempts())
         self._is_running = False
         self._imports = keeper.imports()
         self.reconfigure(settings)
@@ -64,14 +66,14 @@ class Learner:
     def health(self, engine: Engine | None) -> Json:
         serving, calendar = engine.serving if engine else None, self._settings.calendar
         resting = "off" if not self._settings.training.every_days else "idle" if serving else "waiting"
-        error = None if self._is_running and self._attempts.failures <= 1 else self._attempts.error
+        error = None if self._is_running or resting == "off" else self._attempts.error
         return {
             "state": "running" if self._is_running else resting,
             "last": iso_time(serving.origin.trained_at_min, calendar) if serving else None,
             "verdict": serving.verdict if serving else None,
             "held_back": list(serving.verdicts) if serving else [],
             "error": error,
-            "retry_at": iso_time(self._attempts.retry_min, calendar) if error and not self._is_running else None,
+            "retry_at": iso_time(self._attempts.retry_min, calendar) if error else None,
         }
 
     def _remember(self, attempts: Attempts) -> None:

@@ -109,6 +109,8 @@ class MqttLink:
             started_s, connects = self._monotonic_s(), self.connects
             try:
                 self._client.connect(self._settings.host, self._settings.port, KEEPALIVE_S)
+                if self._closing.is_set():  # meanwhile
+                    self._client.disconnect()
                 self._serve()
             except Exception as error:  # the network's, TLS's, or paho's on a malformed packet
                 self._lost(self._monotonic_s(), f"cannot be reached: {getattr(error, 'strerror', None) or error}")
@@ -177,6 +179,6 @@ class MqttLink:
         if self._bytes_in + size - self._bytes_out > MAX_INBOX_BYTES:
             self.overflowed += 1
             return
-        incoming = Incoming(self._heard_s, message.topic, message.payload, bool(message.retain))
+        incoming = Incoming(self._heard_s, message.topic, bytes(message.payload), bool(message.retain))
         self._bytes_in += size
         self._inbox.append(incoming)

@@ -17,7 +17,6 @@ from wattahead.outputs.message import Message
 from wattahead.outputs.notify import require_apprise
 from wattahead.service.connections import Connections
 from wattahead.service.deployment import Deployment
-from wattahead.service.faults import Faults
 from wattahead.service.link import Incoming
 from wattahead.service.routes import Routes
 from wattahead.service.runner import HomeRunner
@@ -41,7 +40,6 @@ class Service:
         self._is_stopping = self._must_reload = False
         self._ticks: list[tuple[float, str]] = []  # a heap: when each home is next due
         self._keepalive_s = 0.0
-        self._faults = Faults()
         _raise_file_limit()
         self._deployment = load()
         self.homes: dict[str, HomeRunner] = {}
@@ -116,7 +114,7 @@ class Service:
                     try:
                         handler(item.topic, item.payload, item.retained, at_s)
                     except Exception as error:
-                        self._faults.note("read a message", error)
+                        self.connections.faults.note("read a message", error)
             elif item.connected:
                 link.subscribe(self._routes.filters)
                 self._keep_meters_talking()

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable
 
+from pydantic import TypeAdapter
+
 from wattahead.outputs.feeds import feed_messages
 from wattahead.outputs.homeassistant import HomeAssistant
 from wattahead.outputs.message import Message
@@ -15,6 +17,7 @@ from wattahead.store.keeper import StateKeeper
 from wattahead.view import HomeView
 
 _NOTE = "retained_topics"
+_TOPICS = TypeAdapter(list[str])
 
 
 class Publisher:
@@ -22,7 +25,7 @@ class Publisher:
         self._settings, self._keeper, self._faults = settings, keeper, faults
         self.notifier = Notifier(settings.notify)
         self._home_assistant = HomeAssistant(settings)
-        self._retained = RetainedTopics(settings, keeper.note(_NOTE) or [])
+        self._retained = RetainedTopics(settings, keeper.note(_NOTE, _TOPICS, []))
 
     def subscriptions(self) -> list[tuple[str, Handler]]:
         def hand_over(topic: str, payload: bytes, retained: bool, at_s: float) -> None:

@@ -76,10 +76,8 @@ class HomeRunner:
             self._publisher.to_influxdb(view, connections, with_day=is_first_of_hour)
         self._tick_ms = round(1000 * (time.perf_counter() - started_s), 1)
         self._ticks += 1
-        with self._faults.guard("save the state"):
-            if self._engine:
-                self._engine.checkpoint_hourly()
-            if self._ticks % DAY_MIN == HOUR_MIN:  # not at the start, which must be quick
+        if self._ticks % DAY_MIN == HOUR_MIN:  # not at the start, which must be quick
+            with self._faults.guard("tidy the store"):
                 self._keeper.tidy(self.settings.home.keep_minutes_days)
 
     def _advance(self, now_s: float) -> tuple[bool, bool]:
@@ -92,17 +90,19 @@ class HomeRunner:
                 hour_min = last.end_min - last.end_min % HOUR_MIN
                 was_closed = self._keeper.closed_minutes(hour_min - 1, hour_min + HOUR_MIN - 1)
                 is_new, is_first_of_hour = not was_closed[last.end_min - hour_min], not was_closed.any()
-            must_checkpoint = self._observe(closed)
+            self._observe(closed)
             for minute in closed:
                 self._keeper.add(minute.readings, minute.dead)
             self._keeper.commit()
-            if self._engine and (must_checkpoint or (self._events and not is_new)):  # a replay would not show these
+            if self._engine and self._events and not is_new:  # a replay of the stored minutes would not show these
                 self._engine.checkpoint()
+            elif self._engine:
+                self._engine.checkpoint_hourly()
         return is_new, is_first_of_hour
 
-    def _observe(self, closed: list[ClosedMinute]) -> bool:
-        """Gives whether the engine was just restored. One that raised is restored from the store at the next tick."""
-        engine, self._engine, is_restored = self._engine, None, self._engine is None
+    def _observe(self, closed: list[ClosedMinute]) -> None:
+        """An engine that raises is dropped, and restored from the store at the next tick."""
+        engine, self._engine = self._engine, None
         with self._faults.guard("follow the home"):
             if engine is None:
                 first_min = closed[0].readings.start_min if closed else self.intake.open_min
@@ -112,7 +112,6 @@ class HomeRunner:
             for minute in closed:
                 self._announce(engine.home.observe(History.of_minutes(minute.readings)))
             self._engine = engine
-        return is_restored
 
     def _announce(self, events: list[Event]) -> None:
         wanted = [event for event in events if event.is_alert or self.settings.output.includes(event.meter)]

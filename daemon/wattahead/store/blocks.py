@@ -60,7 +60,7 @@ class BlockTable:
                 return None
             start_min = block * self.block_min
             known = np.isfinite(self.read(db, meters, start_min, start_min + self.block_min)).any(axis=0)
-            steps = np.argmax(known) if order == "ASC" else self._steps - np.argmax(known[::-1])
+            steps = np.argmax(known) if order == "ASC" else self._steps - np.argmax(np.flip(known))
             ends.append(start_min + int(steps) * self.step_min)
         return ends[0], ends[1]
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import structlog
+from pydantic import TypeAdapter, ValidationError
 
 from wattahead.errors import UserError
 from wattahead.store.errors import DamagedError, NewerFormatError, StoreError
@@ -26,6 +27,7 @@ MAX_UNWRITTEN_MIN = 2 * DAY_MIN  # held in memory while the disk takes no writes
 _MINUTES_PER_COMMIT = 240  # bounds the work of a commit that is going to fail
 _WAIT_S = 2.0  # for an import's transaction; past it, the minute is written with the next
 _HISTORY = "history"
+_COUNT = TypeAdapter(int)
 
 
 class StateKeeper:
@@ -39,6 +41,7 @@ class StateKeeper:
         self._minutes: deque[Readings] = deque()
         self._dead: deque[Span] = deque(maxlen=MAX_UNWRITTEN_MIN)
         self._notes: dict[str, Any] = {}
+        self._imports = 0
         self._failing: dict[str, str] = {}
         make_folder(state_dir)
         self._lock = Lock(state_dir)
@@ -67,15 +70,21 @@ class StateKeeper:
             self._minutes.popleft()
             self.dropped["unstored_minutes"] += 1
 
-    def note(self, key: str) -> Any:
-        return self._notes[key] if key in self._notes else self._attempt(lambda store: store.note(key))
+    def note(self, key: str, shape: TypeAdapter[Result], default: Result) -> Result:
+        value = self._notes[key] if key in self._notes else self._attempt(lambda store: store.note(key))
+        try:
+            return default if value is None else shape.validate_python(value)
+        except ValidationError:
+            return default
 
     def set_note(self, key: str, value: Any) -> None:
         self._notes[key] = value
 
     def commit(self) -> None:
         """Write the minutes and notes that wait."""
-        while (self._minutes or self._notes) and self._attempt(self._write_some):
+        while self._minutes or self._notes:
+            if not self._attempt(self._write_some):
+                return
             self._recovered(_HISTORY)
 
     def _write_some(self, store: HistoryStore) -> bool:
@@ -108,8 +117,9 @@ class StateKeeper:
         return self._attempt(HistoryStore.span)
 
     def imports(self) -> int:
-        """A number that changes whenever an import stores something."""
-        return int(self.note(IMPORTS_NOTE) or 0)
+        """A number that changes whenever an import stores something. It stands still while the store is unreadable."""
+        self._imports = self.note(IMPORTS_NOTE, _COUNT, self._imports)
+        return self._imports
 
     def apply_masks(self) -> None:
         self._attempt(HistoryStore.apply_masks)

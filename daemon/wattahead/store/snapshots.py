@@ -27,7 +27,8 @@ class StoredSnapshot:
 
 
 def write_snapshot(path: Path, snapshot: Snapshot, origin: Json | None = None) -> None:
-    document = json.dumps({"format": FORMAT, "origin": origin or {}, "meta": snapshot.meta})
+    header = {"format": FORMAT, "arrays": len(snapshot.arrays), "origin": origin or {}}
+    document = json.dumps(header | {"meta": snapshot.meta})
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         with archive.open(_JSON_MEMBER, "w") as member:
             member.write(document.encode())
@@ -48,6 +49,8 @@ def read_snapshot(path: Path) -> StoredSnapshot | None:
                     arrays[name.removesuffix(".npy")] = read_array(member, allow_pickle=False)
                     if member.read(1):  # also makes sure that the checksum was reached
                         raise ValueError(f"{name} is longer than its header says")
+        if len(arrays) != document["arrays"]:  # an archive's own index has no checksum
+            raise ValueError("arrays are missing")
         return StoredSnapshot(Snapshot(dict(document["meta"]), arrays), dict(document["origin"]))
 
 

@@ -58,14 +58,16 @@ def config_digest(spec: HomeSpec) -> int:
 
 def run_job(job: Job, progress: Callable[[int, int], None] | None = None) -> Outcome:
     """Waits for any other training of the same home."""
-    from wattmodels.learning.train import TooLittleHistory, train  # brings in scikit-learn
-
     with HistoryStore(job.state_dir) as store, closing(Lock(job.state_dir / _LOCK_FILE)) as lock:
         lock.acquire(wait=True)
         imports = store.note(IMPORTS_NOTE) or 0
         first_min, last_min = store.span() or (job.now_min, job.now_min)
         end_min = min(last_min, job.now_min)
         start_min = min(max(first_min, end_min - TRAINING_SLOTS_MIN), end_min)
+        if start_min == end_min:
+            return Outcome(result="too_little_history", detail=f"{job.state_dir} holds no readings")
+        from wattmodels.learning.train import TooLittleHistory, train  # brings in scikit-learn
+
         names = [meter.name for meter in job.spec.meters]
         history = store.history(names, start_min - start_min % 60, end_min, minutes_from=end_min - TRAINING_MIN)
         try:

@@ -1,0 +1,62 @@
+"""The state folder of each released format opens whole, and a newer one is refused untouched."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from tests.support.daemon import START_MIN, minute_of
+from tests.support.servers import free_port, wait_until
+from tests.support.state_fixture import END_MIN, FIRST_MIN, FIXTURES, METERS, WASH_MIN
+from wattahead.store import HistoryStore, database, snapshots
+from wattmodels.localtime import DAY_MIN
+from wattmodels.types import Snapshot
+
+
+@pytest.mark.parametrize("version", range(1, database.FORMAT + 1))
+def test_a_released_state_folder_opens_whole(new_daemon, influxdb, version):
+    daemon = new_daemon(
+        meters=METERS,
+        start_min=END_MIN,
+        forecast={"lean": True},
+        influxdb={"url": influxdb.url, "database": influxdb.database},
+    )
+    shutil.copytree(FIXTURES / f"format_{version}", daemon.state_dir)
+    daemon.start().wash(1)
+
+    health = daemon.last("health")
+    assert (health["problems"], health["model_faults"], health["dropped"]) == ([], {}, {})
+    assert daemon.last("meters/total/models/chsmm/next")["model"] == "chsmm"
+    assert minute_of(daemon.last("meters/washer/state")["cycle"]["started"]) == START_MIN + 1
+    assert daemon.last("meters/washer/alerts")["muted"] == ["unused"]
+    assert daemon.heard("meters/washer/event") == []
+    with HistoryStore(daemon.state_dir) as store:
+        history = store.history(list(METERS), FIRST_MIN, START_MIN)
+    assert np.isfinite(history.coarse.values[:, :96]).all()
+    assert np.isfinite(history.minutes.values[:, DAY_MIN:]).all()
+    wait_until(lambda: daemon.health()["influxdb"]["waiting"] == 0)
+    assert len(influxdb.query("SELECT power_w FROM power WHERE meter = 'washer' AND power_w > 1000")) == WASH_MIN + 1
+
+
+@pytest.mark.parametrize("name", ["history.sqlite", "checkpoint.npz", "outbox"])
+def test_a_newer_format_is_refused_untouched(new_daemon, monkeypatch, name):
+    daemon = new_daemon(meters=METERS, influxdb={"url": f"http://127.0.0.1:{free_port()}", "database": "energy"})
+    shutil.copytree(FIXTURES / "format_1", daemon.state_dir)
+    path = daemon.state_dir / name
+    if name == "outbox":
+        (path / "v99-000000000001-1.lp.gz").touch()
+    elif name == "history.sqlite":
+        with closing(sqlite3.connect(path)) as db:
+            db.execute("PRAGMA user_version = 99")
+    else:
+        monkeypatch.setattr(snapshots, "FORMAT", 99)
+        snapshots.write_snapshot(path, Snapshot({}, {}))
+
+    def content():
+        return {path: path.read_bytes() for path in daemon.state_dir.rglob("*") if path.is_file()}
+
+    before, result = content(), daemon.run("run")
+    assert (result.returncode, "has format 99" in result.stderr) == (2, True)
+    assert content() == before

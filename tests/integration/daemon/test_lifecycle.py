@@ -1,0 +1,179 @@
+"""Signals, systemd, a second daemon, clocks, and bugs in one part."""
+
+import signal
+import socket
+import stat
+import time
+
+import numpy as np
+import pytest
+
+from tests.support.daemon import START_MIN, minute_of
+from tests.support.servers import free_port, wait_until
+
+
+def test_on_the_real_clock_it_tells_systemd_refuses_a_twin_and_ends_cleanly(trained, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # a socket's path must be short
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind("notify")
+        systemd.settimeout(90)
+        trained.environment = {"NOTIFY_SOCKET": "notify", "WATCHDOG_USEC": "200000"}
+        trained.listen()
+        trained.launch(real_clock=True)
+        assert [systemd.recv(100) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
+        health = trained.listener.wait_for("wattahead/home/health").json
+        assert minute_of(health["time"]) == pytest.approx(time.time() / 60, abs=3)
+        assert health["training"]["verdict"].startswith("Trained on")
+
+        twin = trained.run("run")
+        assert (twin.returncode, "Another wattahead daemon" in twin.stderr) == (2, True)
+        trained.process.send_signal(signal.SIGTERM)
+        wait_until(lambda: systemd.recv(100) == b"STOPPING=1")
+    assert trained.wait_exit() == 0
+    trained.listener.sync()
+    assert [heard.payload for heard in trained.listener.on("wattahead/home/status")] == [b"online", b"offline"]
+
+
+def test_sigterm_waits_for_no_hanging_broker_database_or_trainer(trained, mosquitto):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"http://127.0.0.1:{silent.getsockname()[1]}"
+        trained.configure(influxdb={"url": url, "database": "x"}, training={"every_days": 1, "at": "12:01"})
+        trained.patch = "import sys, time; 'wattahead.training.child' in sys.orig_argv and time.sleep(9999)"
+        trained.start().wash(2)
+        trainer = wait_until(trained.trainer_pid)
+        mosquitto.freeze()
+        trained.process.send_signal(signal.SIGTERM)
+        assert trained.process.wait(15) == 0  # 5 s is the promise; each of the three would take 20 s or more
+    assert not trained.is_alive(trainer)
+
+
+def test_a_killed_daemon_is_offline_by_its_will_and_its_files_are_private(trained):
+    trained.configure(influxdb={"url": f"http://127.0.0.1:{free_port()}", "database": "x"})
+    trained.start().wash(1)
+    trained.kill()
+    trained.listener.wait_for("wattahead/home/status", lambda heard: heard.payload == b"offline")
+    modes = {
+        path.name: stat.S_IMODE(path.stat().st_mode) for path in (trained.state_dir, *trained.state_dir.rglob("*"))
+    }
+    assert len(modes) >= 7
+    assert not any(mode & 0o077 for mode in modes.values()), modes
+
+
+def test_sighup_applies_a_good_config_and_keeps_the_old_one_for_a_bad_one(new_daemon):
+    daemon = new_daemon().start()
+    daemon.wash(1, watts=0)
+    daemon.wash(4)
+    good = daemon.config.read_text()
+    daemon.config.write_text(good.replace("[mqtt]", '[mqtt]\npasword = "hunter2hunter2"'))
+    daemon.reload()
+    daemon.wash(1)
+    (problem,) = daemon.last("health")["problems"]
+    assert "mqtt.pasword: unknown key; did you mean `password`?" in problem
+    assert "hunter2" not in problem + daemon.read_log()
+
+    daemon.configure(meters={"oven": {"topic": "meter/oven"}})
+    daemon.reload()
+    daemon.send(oven=1500)
+    daemon.wash(1)
+    assert daemon.last("health")["problems"] == []
+    assert daemon.last("meters/oven/state")["power_w"] == 1500
+    assert daemon.last("meters/washer/state")["elapsed_min"] == 6
+    assert len(daemon.heard("meters/washer/event")) == 1
+
+
+@pytest.mark.parametrize("jump_min", [180, -5])
+def test_a_jump_of_the_clock_is_no_passing_of_time(new_daemon, influxdb, jump_min):
+    daemon = new_daemon(influxdb={"url": influxdb.url, "database": influxdb.database}).start()
+    daemon.wash(2, watts=0)
+    daemon.wash(10)
+    first_w = daemon.stored(START_MIN, daemon.now_min)["washer"]
+    published = len(daemon.heard("meters/total/next"))
+    daemon.jump(60 * jump_min)
+    state = daemon.last("meters/washer/state")
+    assert (state["elapsed_min"], minute_of(state["cycle"]["started"])) == (10, daemon.now_min - 10)
+    assert len(daemon.heard("meters/total/next")) == published + 1
+
+    daemon.wash(7, watts=1900)
+    assert daemon.last("meters/washer/state")["elapsed_min"] == 17
+    daemon.kill()
+    daemon.start()
+    assert minute_of(daemon.last("meters/washer/state")["cycle"]["started"]) == daemon.now_min - 17
+    assert daemon.heard("alerts") == []
+    assert len(daemon.heard("meters/washer/event")) == 1
+    assert np.array_equal(daemon.stored(START_MIN, START_MIN + 12)["washer"], first_w)
+    wait_until(lambda: daemon.health()["influxdb"]["waiting"] == 0)
+    rows = influxdb.query("SELECT power_w FROM power WHERE meter = 'washer'")
+    assert [row["power_w"] for row in rows[:12]] == first_w.tolist()
+    assert len(rows) == 12 + 7 + min(jump_min, 0)
+
+
+def test_a_start_in_1970_waits_for_the_clock_and_stores_nothing(trained):
+    trained.now_s = 30.0
+    trained.start().wash(2)
+    assert "clock is not set" in trained.last("health")["problems"][0]
+    assert trained.heard("meters/total/next") == []
+    trained.jump(60 * START_MIN - trained.now_s)
+    trained.wash(1)
+    assert minute_of(trained.last("meters/total/next")["issued"]) == START_MIN + 1
+    assert np.isnan(trained.stored(0, 5)["mains"]).all()
+
+    trained.jump(30 - trained.now_s)
+    trained.wash(1)
+    assert minute_of(trained.last("meters/total/next")["issued"]) == START_MIN + 2
+
+
+def test_a_stalled_daemon_catches_up_without_a_burst(new_daemon):
+    daemon = new_daemon().start()
+    daemon.wash(1)
+    for stall_min in (5, 3 * 24 * 60):
+        published = len(daemon.heard("health"))
+        daemon.advance(60 * stall_min)
+        assert len(daemon.heard("health")) == published + 1
+    mains_w = daemon.stored(START_MIN, daemon.now_min)["mains"]
+    assert np.isfinite(mains_w[:6]).all()
+    assert np.isnan(mains_w[7:]).all()
+
+
+FAILING_MODELS = """
+from dataclasses import replace
+from wattmodels.forecasters.chsmm import Chsmm
+from wattmodels.forecasters.spectral import Spectral
+sound = Spectral.forecast
+Chsmm.forecast = lambda *_: 1 / 0
+Spectral.forecast = lambda *given: {
+    row: replace(paths, mean_w=paths.mean_w * float("nan")) for row, paths in sound(*given).items()
+}
+"""
+
+
+def test_models_that_raise_or_give_nan_stop_no_others(trained):
+    trained.patch = FAILING_MODELS
+    trained.start().wash(2)
+    faults = " ".join(trained.last("health")["model_faults"])
+    assert "chsmm" in faults
+    assert "spectral" in faults
+    assert trained.last("meters/total/models/hmm/day")["model"] == "hmm"
+    for topic in ("next", "models/chsmm/next", "models/spectral/next"):
+        assert all(0 < watts < 10_000 for watts in trained.last(f"meters/total/{topic}")["mean_w"])
+
+
+FAILING_MINUTE = f"""
+from wattmodels.home import Home
+sound, failures = Home.observe, [{START_MIN + 5}]
+def observe(home, history):
+    if home.now_min in failures:
+        raise IndexError(failures.pop())
+    return sound(home, history)
+Home.observe = observe
+"""
+
+
+def test_a_bug_in_the_engine_costs_one_forecast_and_no_reading(new_daemon):
+    daemon = new_daemon(patch=FAILING_MINUTE).start()
+    daemon.wash(1, watts=0)
+    daemon.wash(5)
+    assert "IndexError" in daemon.last("health")["problems"][0]
+    daemon.wash(1)
+    assert daemon.last("health")["problems"] == []
+    assert daemon.last("meters/washer/state")["elapsed_min"] == 6
+    assert np.isfinite(daemon.stored(START_MIN, daemon.now_min)["washer"]).all()

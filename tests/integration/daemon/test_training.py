@@ -1,0 +1,132 @@
+"""The trainer runs beside the daemon, and may hang, starve or go wrong."""
+
+import os
+import re
+import signal
+
+from tests.support.daemon import START_MIN, minute_of, write_history
+from tests.support.servers import wait_until
+from wattahead.demo.simulated_home import simulate_home
+from wattmodels.localtime import DAY_MIN
+
+SOON = {"every_days": 1, "at": "12:01"}
+
+
+def training(daemon):
+    return daemon.health()["training"]
+
+
+def wait_for_trainer(daemon):
+    wait_until(daemon.trainer_pid, "the trainer to start")
+    wait_until(lambda: not daemon.trainer_pid(), "the trainer to end", timeout_s=600)
+
+
+def assert_no_minute_missed(daemon):
+    issued = [minute_of(each["issued"]) for each in daemon.heard("meters/total/next")]
+    assert sorted(set(issued)) == list(range(issued[0], daemon.now_min + 1))
+
+
+def test_an_import_brings_training_and_a_swap_that_keeps_the_running_cycle(new_daemon, tmp_path):
+    daemon = new_daemon(training={"every_days": 1}, forecast={"lean": True}).start()
+    daemon.wash(1, watts=0)
+    assert training(daemon)["state"] == "waiting"
+    past = write_history(
+        tmp_path / "past.csv", simulate_home(1, START_MIN - 3 * DAY_MIN, START_MIN), ["mains", "washer"]
+    )
+    assert daemon.run("import", past).returncode == 0
+    daemon.wash(2)
+    trainer = wait_until(daemon.trainer_pid)
+    wait_until(lambda: os.getpriority(os.PRIO_PROCESS, trainer) >= min(os.nice(0) + 10, 19), "the trainer to be nice")
+    daemon.wash(3)
+    wait_until(lambda: training(daemon)["state"] == "idle", timeout_s=600)
+    daemon.wash(3)
+
+    assert daemon.last("meters/total/models/chsmm/next")["model"] == "chsmm"
+    assert minute_of(daemon.last("meters/washer/state")["cycle"]["started"]) == START_MIN + 1
+    assert len(daemon.heard("meters/washer/event")) == 1
+    assert daemon.read_log().count("new models in use") == 1
+    assert daemon.trainer_pid() is None
+    assert_no_minute_missed(daemon)
+
+
+def test_a_bundle_from_the_train_command_is_taken_into_use(trained):
+    bundle = trained.state_dir / "bundle.npz"
+    elsewhere = bundle.rename(trained.folder / "bundle.npz")
+    trained.start().wash(1)
+    assert trained.last("meters/total/models/chsmm/next")["model"] != "chsmm"
+    elsewhere.rename(bundle)  # as `wattahead train` puts it there
+    trained.wash(1)
+    assert trained.last("meters/total/models/chsmm/next")["model"] == "chsmm"
+
+
+def test_a_stalled_trainer_is_stopped_and_retries_back_off_even_across_restarts(trained):
+    trained.configure(training=SOON | {"time_limit_s": 600})
+    bundle = (trained.state_dir / "bundle.npz").read_bytes()
+    trained.start().wash(1)
+    trainer = wait_until(trained.trainer_pid)
+    os.kill(trainer, signal.SIGSTOP)
+    trained.wash(11)
+    assert "time limit of 600 s" in training(trained)["error"]
+    assert not trained.is_alive(trainer)
+    assert minute_of(training(trained)["retry_at"]) == trained.now_min + 5
+
+    trained.wash(5)
+    trainer = wait_until(trained.trainer_pid)
+    trained.kill()
+    wait_until(lambda: not trained.is_alive(trainer), "the trainer to end with its daemon")
+    trained.start().wash(2)
+    assert trained.trainer_pid() is None
+    assert minute_of(training(trained)["retry_at"]) == trained.now_min - 2 + 15
+    assert (trained.state_dir / "bundle.npz").read_bytes() == bundle
+    assert trained.last("meters/total/models/chsmm/next")["model"] == "chsmm"
+    assert_no_minute_missed(trained)
+
+
+GREEDY_TRAINER = """
+import sys
+if "wattahead.training.child" in sys.orig_argv:
+    import types
+    greedy = types.SimpleNamespace(train=lambda *_: bytearray(300 << 20), TooLittleHistory=LookupError)
+    sys.modules["wattmodels.learning.train"] = greedy
+"""
+
+
+def test_a_trainer_that_runs_out_of_memory_leaves_the_old_bundle_serving(trained):
+    trained.configure(training=SOON | {"memory_limit_mb": 256})
+    trained.patch = GREEDY_TRAINER
+    trained.start().wash(1)
+    wait_for_trainer(trained)
+    trained.wash(1)
+    assert trained.last("health")["problems"] == ["The trainer needs more than its 256 MB of memory."]
+    assert trained.last("meters/total/models/chsmm/next")["model"] == "chsmm"
+
+
+ABSURD_CANDIDATE = """
+import sys
+if "wattahead.training.child" in sys.orig_argv:
+    from dataclasses import replace
+    from wattmodels.forecasters.hmm import Hmm
+    sound = Hmm.forecast
+    Hmm.forecast = lambda *given: {
+        row: replace(paths, watts=paths.watts / 6, mean_w=paths.mean_w / 6) for row, paths in sound(*given).items()
+    }
+"""
+
+
+def test_an_absurd_candidate_is_held_back_and_health_says_why(trained):
+    trained.configure(training=SOON)
+    trained.patch = ABSURD_CANDIDATE
+    absurd = re.compile(r"^hmm .* for mains \(it forecast \d+ W on average, where \d+ W was used")
+    trained.start()
+    assert not any(map(absurd.search, training(trained)["held_back"]))
+    trained.wash(1)
+    wait_for_trainer(trained)
+    trained.wash(1)
+    assert any(map(absurd.search, trained.last("health")["training"]["held_back"]))
+
+
+def test_train_without_history_says_what_to_do(new_daemon):
+    result = new_daemon().run("train")
+    assert result.returncode == 2
+    assert "wattahead import" in result.stderr
+    assert "Traceback" not in result.stderr
