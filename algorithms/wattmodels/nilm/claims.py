@@ -55,7 +55,7 @@ def _answers(recognisers: Sequence[Recogniser], stretch: Stretch, wanted: Bools)
     make a false step where a plug went silent.
     """
     watts, sureness = np.zeros(wanted.shape, np.int64), np.zeros(wanted.shape, np.int64)
-    to_do, live = wanted.any(axis=0), np.isfinite(stretch.plugs_w)
+    to_do, live = np.asarray(wanted.any(axis=0)), np.isfinite(stretch.plugs_w)
     while to_do.any():
         plugs = live[:, to_do.argmax()]
         group = np.flatnonzero(to_do & (live == plugs[:, None]).all(axis=0))

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from wattmodels.localtime import DAY_MIN, HOUR_MIN
 from wattmodels.nilm.pulses import Pulses
 from wattmodels.nilm.signatures import Signature
-from wattmodels.types import Bools, Floats
+from wattmodels.types import Bools, Floats, Ints
 
 _LEAST_LOAD_W = 500
 _POWER_REACH = 0.11  # a cluster's radius in log watts: a heater's power varies with the square of the voltage
@@ -65,7 +65,7 @@ def _cluster(name: str | None, pulses: Pulses, members: Bools, free: Bools, days
     return Cluster(name, members, Signature(power_w, duration_min, members.sum() / days), energy_wh)
 
 
-def _place(power_w: Floats, duration_min: Floats) -> Floats:
+def _place(power_w: Ints | Floats, duration_min: Floats) -> Floats:
     """[..., 2], scaled so that a cluster has a radius of 1."""
     length = np.log(duration_min)
     length = length - 0.6 * np.maximum(length - np.log(_PROGRAMMED_MIN), 0)

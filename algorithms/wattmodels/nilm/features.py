@@ -112,4 +112,5 @@ def _latest(found: Bools) -> Ints:
 
 def _at(windows: Ints, ago: Ints, offsets: Ints) -> Ints:
     """[minute, offset]: the watts so much further back than `ago`, or at the nearer end of the window."""
-    return windows[np.arange(len(windows))[:, None], np.minimum(np.maximum(ago[:, None] + offsets, 0), WINDOW_MIN - 1)]
+    columns = np.minimum(np.maximum(ago[:, None] + offsets, 0), WINDOW_MIN - 1)
+    return np.asarray(windows[np.arange(len(windows))[:, None], columns])

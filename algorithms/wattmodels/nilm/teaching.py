@@ -146,7 +146,7 @@ def _remix(lesson: Lesson, hits: Ints, misses: Ints, count: int, rng: np.random.
     days = rng.integers(max(len(usable) // DAY_MIN, 1), size=(3, count))
     shift = DAY_MIN * days + rng.normal(0, _REMIX_SHIFT_MIN, (3, count)).astype(int)
     shift[stays, np.arange(count)] = 0
-    return usable[(np.searchsorted(usable, minutes) + shift) % len(usable)]
+    return np.asarray(usable[(np.searchsorted(usable, minutes) + shift) % len(usable)])
 
 
 def _decoys(profile: Profile, count: int, rng: np.random.Generator) -> Ints:

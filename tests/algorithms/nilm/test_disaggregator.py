@@ -3,8 +3,6 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from tests.support.homes import MONDAY_MIN
 from tests.support.pulse_homes import CALENDAR, estimate, f1, fit, mains_of, simulated
@@ -29,7 +27,8 @@ def home():
 def ragged(home):
     """The mains and the plugs, each with gaps of many lengths, and the mains at times too low or negative."""
     rng = np.random.default_rng(2)
-    series = {"mains": mains_of(home, *LOADS)} | {name: home[name].copy() for name in PLUGS}
+    noise_w = rng.normal(0, 30, len(home["rest"])).astype(np.float32)  # leaves the fridge in doubt
+    series = {"mains": mains_of(home, *LOADS) + noise_w} | {name: home[name].copy() for name in PLUGS}
     for name, watts in series.items():
         for start in rng.integers(len(watts), size=30):
             watts[start : start + rng.choice([1, 5, 25] if name == "mains" else [1, 25, 300])] = np.nan
@@ -91,15 +90,15 @@ def test_estimates_and_plugs_never_exceed_the_mains(ragged, whole):
     assert (estimates_w.sum(axis=0) <= room_w.clip(0)).all()
 
 
-@given(end=st.integers(1, 3 * 1440), count=st.sampled_from([1, 2, 60, 1500]))
-def test_a_minute_depends_on_nothing_later_nor_on_the_block(fitted, ragged, whole, end, count):
-    mains_w, plugs_w = ragged
-    count = min(count, end)
-    seen = slice(max(end - count - LOOKBACK_MIN, 0), end)
-    plugs_w = {name: watts[seen] for name, watts in plugs_w.items()}
-    part = Disaggregator(fitted).estimate(mains_w[seen], plugs_w, MONDAY_MIN + seen.start, CALENDAR, count)
-    for name, watts in whole.items():
-        np.testing.assert_array_equal(part.get(name, np.full(count, np.nan)), watts[end - count : end])
+@pytest.mark.parametrize(("count", "stride"), [(1, 5), (60, 60), (1500, 1000)])
+def test_a_minute_depends_on_nothing_later_nor_on_the_block(fitted, ragged, whole, count, stride):
+    (mains_w, plugs_w), disaggregator = ragged, Disaggregator(fitted)
+    for end in range(count, len(mains_w), stride):
+        seen = slice(max(end - count - LOOKBACK_MIN, 0), end)
+        seen_w = {name: watts[seen] for name, watts in plugs_w.items()}
+        part = disaggregator.estimate(mains_w[seen], seen_w, MONDAY_MIN + seen.start, CALENDAR, count)
+        for name, watts in whole.items():
+            assert np.array_equal(part.get(name, np.full(count, np.nan)), watts[end - count : end], equal_nan=True)
 
 
 def test_a_name_with_nothing_to_estimate_is_left_out(fitted, home):
