@@ -19,7 +19,7 @@ from wattmodels.recording.recorder import Recorder
 from wattmodels.types import NEXT_MIN
 
 ZONE, TRAIN_DAYS, TEST_DAYS = "Europe/London", 70, 28
-HOMES = {"refit_house2": "2014-03-01", "refit_house20": "2014-04-01"}
+HOMES, START = ("refit_house2", "refit_house20"), "2014-04-20"  # the training days span spring and summer
 BASELINES = {"persistence": Persistence(), "profile": Profile(), "chsmm": Chsmm()}
 VARIANTS = {
     "the paper's ON set": Spectral(floor=0, time_of_day=False),
@@ -61,10 +61,10 @@ def without_graph(distance, chance, appliance, floor):
     return on_set.one_state_each(chance >= floor, chance, appliance)
 
 
-def scores(home, start):
+def scores(home):
     print(home)
     path, days = SHARED / f"data/{home}.csv.gz", TRAIN_DAYS + TEST_DAYS
-    plugs, mains = real_past(path, ZONE, start, days), real_history(path, start, days, ["mains"])
+    plugs, mains = real_past(path, ZONE, START, days), real_history(path, START, days, ["mains"])
     for name, forecaster in {**BASELINES, "spectral": Spectral(), **VARIANTS}.items():
         report(name, forecaster, plugs)
     with patch.object(model, "on_sets", without_graph):
@@ -89,6 +89,6 @@ def cost():
 
 
 if __name__ == "__main__":
-    for home, start in HOMES.items():
-        scores(home, start)
+    for home in HOMES:
+        scores(home)
     cost()

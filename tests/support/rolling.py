@@ -25,8 +25,9 @@ def next_actual_w(past, origins_min):
 
 
 def forecast_ms(model, fitted, past, origins=200):
-    """The mean CPU time of one forecast of all the targets, from origins spread over the last two days."""
-    origins_min = (past.origin_min - np.linspace(0, 2 * DAY_MIN, origins).astype(int)).tolist()
+    """The mean CPU time of one forecast of all the targets, from origins spread over the last two days of readings."""
+    read_min = past.minutes.times_min[past.minutes.measured[past.total]][-2 * DAY_MIN :]
+    origins_min = (read_min[np.linspace(0, len(read_min) - 1, origins).astype(int)] + 1).tolist()
     calls = [
         (fitted, past.seen_from(origin_min), Grid.at(origin_min, "next"), origin_min) for origin_min in origins_min
     ]

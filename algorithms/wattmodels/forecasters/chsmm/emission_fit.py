@@ -42,6 +42,7 @@ def fit_emission(past: Past, row: int, warm: Floats) -> Arrays:
     scatter_w = np.zeros((STATES, QUANTILES), np.float32)
     range_w = np.stack([centroid_w, centroid_w], axis=1)
     carry = np.zeros((STATES, 3, len(LEADS_MIN)), np.float32)
+    carry[:, 0] = 1  # a state that was never seen goes on at its last reading
     for each in np.flatnonzero(np.bincount(state + 1)[1:]):
         at = np.flatnonzero(state == each)
         own_w = residual_w[at].astype(np.float64)

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from wattmodels.types import Bools, Floats, Ints
 
 IMPOSSIBLE = -1e4  # a logit or log rate that never wins, yet keeps sums finite
+_UNSEEN_MIN = 30  # the mean duration to assume of a state that was never seen
 _MAX_STEPS = 200
 _TOLERANCE = 0.05  # of the gradient, in standard errors of a weight
 
@@ -25,6 +26,8 @@ def fit_softmax(features: Floats, allowed: Bools, weights: Floats | None = None)
     possible = allowed.any(axis=0)
     mask = np.ascontiguousarray(allowed[:, possible].T, np.float64)
     counts = np.ones(len(features)) if weights is None else weights
+    _, rotation = np.linalg.eigh(features.T @ features)
+    features = features @ rotation  # the same prior, but uncorrelated features need far fewer steps
 
     def loss(coefficients: Floats) -> tuple[float, Floats]:
         logits = coefficients.reshape(len(mask), -1) @ features.T
@@ -36,7 +39,7 @@ def fit_softmax(features: Floats, allowed: Bools, weights: Floats | None = None)
 
     curvature = (mask * (counts / mask.sum(axis=0))) @ features**2 / 2
     found = np.zeros((features.shape[1], len(possible)))
-    found[:, possible] = _most_probable(loss, curvature.ravel()).reshape(len(mask), -1).T
+    found[:, possible] = rotation @ _most_probable(loss, curvature.ravel()).reshape(len(mask), -1).T
     found[0, ~possible] = IMPOSSIBLE
     return found
 
@@ -69,7 +72,7 @@ def fit_hazard(exposure: Exposure, factors: Sequence[Factor]) -> tuple[list[Floa
     cells = [factor.level * bins + exposure.bin for factor in factors]
     splits = np.cumsum([factor.levels * len(factor.shapes) for factor in factors])
     ends = np.flatnonzero(exposure.ended)
-    usual = np.log((len(ends) + 0.5) / (exposure.stayed_min.sum() + len(ends) + 1))
+    usual = np.log((len(ends) + 0.5) / (exposure.stayed_min.sum() + len(ends) + 0.5 * _UNSEEN_MIN))
 
     def tables_of(weights: Floats) -> list[Floats]:
         parts = zip(np.split(weights, splits)[:-1], factors, strict=True)

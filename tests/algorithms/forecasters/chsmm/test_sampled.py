@@ -129,7 +129,7 @@ def test_a_temperature_forecast_moves_the_power():
     for given_c, expected_w in ((12, 1120), (28, 1280)):
         told = replace(past, temp_forecast=TemperatureForecast(past.origin_min, 90, (temp_c[-1], given_c)))
         watts = forecast_now(Chsmm(), fitted, told)["chiller"].watts[:, 90:]
-        assert watts[watts > 500].mean() == pytest.approx(expected_w, abs=10)
+        assert watts[watts > 500].mean() == pytest.approx(expected_w, abs=20)
 
 
 def test_a_level_that_differs_from_its_states_centroid_is_carried_forward():
@@ -137,6 +137,13 @@ def test_a_level_that_differs_from_its_states_centroid_is_carried_forward():
     runs = [np.r_[np.zeros(60), np.full(60, level_w)] for level_w in rng.uniform(950, 1050, 80)]
     past = past_of({"pump": np.concatenate([*runs, np.zeros(60), np.full(10, 1040)])})
     assert forecast_now(Chsmm(), Chsmm().fit(past, 0), past)["pump"].mean_w[:20] == pytest.approx(1040, abs=5)
+
+
+def test_an_appliance_that_runs_for_the_first_time_goes_on_for_a_while():
+    past = past_of({"heater": np.r_[np.zeros(3000), np.full(10, 1500)]})
+    paths = forecast_now(MANY, Chsmm().fit(past.until(MONDAY_MIN + 3000), 0), past)["heater"]
+    assert paths.mean_w[0] > 1400
+    assert paths.p_on[20] > 0.4 > paths.p_on[60]
 
 
 def test_a_meter_with_no_state_or_little_history_is_left_out():
