@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wattmodels.forecasters.forest.next.library import FULL, LEAN, Library
-from wattmodels.forecasters.forest.next.sampling import Request, sample_paths
+from wattmodels.forecasters.forest.next.library import FULL, LEAN, Library, Size
+from wattmodels.forecasters.forest.next.sampling import Request, Sample, sample
 from wattmodels.forecasters.forest.next.traces import Trace, less, parts_of, recent_traces, training_trace
 from wattmodels.forecasters.protocol import rng_for
-from wattmodels.types import Arrays, Fitted, Floats, Grid, Past, Paths
+from wattmodels.types import Arrays, Fitted, Grid, Past, Paths
 
 _PARTS = "parts"  # the names of the appliances that were taken out of a series before it was learned
 
@@ -17,7 +17,7 @@ _PARTS = "parts"  # the names of the appliances that were taken out of a series 
 class NextForest:
     """An analogue forecaster: every sample path is a stretch of the meter's own record.
 
-    Each minute is described by about forty features: recent levels, how long the meter has been above or below
+    Each minute is described by about fifty features: recent levels, how long the meter has been above or below
     three thresholds, the age and energy of the cycle, the time of day. Extra trees (Geurts, Ernst and Wehenkel)
     are grown on them to predict the shape of the next three hours, so two moments share a leaf when they are alike
     in the ways that decide the future. As in Meinshausen's quantile regression forests, the forecast is not the
@@ -33,11 +33,15 @@ class NextForest:
 
     lean: bool = False
 
+    @property
+    def size(self) -> Size:
+        return LEAN if self.lean else FULL
+
     def fit(self, past: Past, seed: int) -> Fitted:
         """The result also holds the appliances that a target is the sum of."""
         from wattmodels.forecasters.forest.next.fitting import fit_library
 
-        size = LEAN if self.lean else FULL
+        size = self.size
         minutes = past.minutes.between(past.origin_min - size.history_min, past.origin_min)
         fitted: Fitted = {}
 
@@ -69,10 +73,10 @@ class NextForest:
             for name in traces
             if name in parts or any(name in names for names in parts.values())
         }
-        sampled = dict(zip(requests, sample_paths(list(requests.values()), past.calendar, grid), strict=True))
+        samples = dict(zip(requests, sample(list(requests.values()), past.calendar, self.size.paths), strict=True))
         return {
-            rows[name]: Paths.sampled(
-                _sum([sampled[term] for term in (name, *parts[name])], traces[name]), past.levels[rows[name]].on_w
+            rows[name]: _summed(
+                [samples[term] for term in (name, *parts[name])], traces[name], past.levels[rows[name]].on_w
             )
             for name in targets
         }
@@ -82,7 +86,9 @@ def _part_names(arrays: Arrays) -> list[str]:
     return arrays[_PARTS].tolist() if _PARTS in arrays else []
 
 
-def _sum(terms: list[Floats], trace: Trace) -> Floats:
-    """Meters disagree a little, so a rest may dip below zero. The sum may only if the meter lately has."""
-    watts = sum(terms[1:], start=terms[0])
-    return np.maximum(watts, np.float32(0)) if trace.watts.min() >= 0 else watts
+def _summed(terms: list[Sample], trace: Trace, on_w: float) -> Paths:
+    """Meters disagree a little, so a rest may dip below zero. The sum may only if the meter itself lately has."""
+    watts, mean_w = (sum(each[1:], start=each[0]) for each in zip(*terms, strict=True))
+    if trace.watts.min() >= 0:
+        watts, mean_w = watts if watts.min() >= 0 else np.maximum(watts, 0), np.maximum(mean_w, 0)
+    return Paths(watts, mean_w, np.add.reduce(watts > on_w, dtype=np.uint16) / np.float32(len(watts)))

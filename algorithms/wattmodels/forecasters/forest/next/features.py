@@ -27,7 +27,11 @@ def describe(watts: Floats, marks_w: Floats, origins: Ints, times_min: Ints, cal
     """
     series, length = watts.shape
     flat = watts.ravel()
-    moments = _Moments(flat, np.concatenate([[0], flat.cumsum(dtype=np.float64)]), _spread(origins, series, length))
+    running_sum = np.zeros((series, length + 1))
+    (np.rint(watts * 16) / 16).cumsum(axis=1, dtype=np.float64, out=running_sum[:, 1:])  # exact, wherever it starts
+    moments = _Moments(
+        flat, running_sum.ravel(), _spread(origins, series, length), _spread(origins, series, length + 1)
+    )
     floor_w, low_w, middle_w, high_w = marks_w.T[:, :, None]
     low, middle, high = (moments.runs((watts > mark_w).ravel()) for mark_w in (low_w, middle_w, high_w))
     changes_w = np.abs(np.diff(flat, prepend=flat[:1])).reshape(watts.shape)
@@ -63,13 +67,14 @@ class _Moments:
 
     watts: Floats
     running_sum: Floats
-    at: Ints
+    at: Ints  # [moment]: in `watts`
+    sum_at: Ints  # and in `running_sum`, which has a leading zero for each series
 
     def before(self, ago_min: Ints | int) -> Floats:
         return self.watts[self.at - ago_min]
 
     def sum_over(self, span_min: Ints) -> Floats:
-        return np.asarray(self.running_sum[self.at] - self.running_sum[self.at - span_min])
+        return np.asarray(self.running_sum[self.sum_at] - self.running_sum[self.sum_at - span_min])
 
     def ages_min(self, events: Ints, count: int = 1) -> Ints:
         """[count, moment]: minutes since the last events, the latest first."""
@@ -89,9 +94,10 @@ def _spread(origins: Ints, series: int, length: int) -> Ints:
 def _levels(moments: _Moments) -> Floats:
     hour_w = moments.before(np.arange(1, HOUR_MIN + 1)[:, None])  # the latest first
     means_w = moments.sum_over(_MEANS_MIN[:, None]) / _MEANS_MIN[:, None]
-    extremes_w = [pick(hour_w[:span], axis=0) for span in (10, HOUR_MIN) for pick in (np.min, np.max)]
+    extremes_w = np.array([pick(hour_w[:span], axis=0) for span in (10, HOUR_MIN) for pick in (np.min, np.max)])
+    changes_w = [hour_w[0] - hour_w[[1, 5]], hour_w[0] - extremes_w[2:], means_w[:4] - means_w[1:5]]
     roughness_w = np.abs(hour_w[:15] - hour_w[1:16]).mean(axis=0)
-    return signed_root(np.vstack([hour_w[[0, 1, 3]], hour_w[0] - hour_w[[1, 5]], means_w, *extremes_w, roughness_w]))
+    return signed_root(np.vstack([hour_w[[0, 1, 3]], means_w, extremes_w, *changes_w, roughness_w]))
 
 
 def _timing(runs: _Runs) -> Iterator[Array]:

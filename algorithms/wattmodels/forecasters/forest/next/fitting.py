@@ -13,14 +13,14 @@ from wattmodels.trees import Trees
 from wattmodels.types import NEXT_MIN, Floats, Ints
 
 _MIN_MOMENTS = 6 * HOUR_MIN
-_KNOWN_BEFORE_MIN = 10
-_MIN_LEAF = 5
-_FEATURES_TRIED = 0.4
+_KNOWN_BEFORE_MIN = 10  # just after a gap, the features describe the gap
+_MIN_LEAF = 7  # a dishwasher would like fewer, and a noisy mains more
+_FEATURES_TRIED = 0.4  # at each split; twice as many take half as long again and gain nothing
 _BUCKET_EDGES_MIN = np.array([0, 2, 5, 10, 16, 23, 31, 40, 50, 62, 90, 130, NEXT_MIN])
-_LEAD_DECAY_MIN = 40
-_COMPRESSION = 0.7
-_SHAPES = 5
-_ACTIVITY_BOOST = 6
+_LEAD_DECAY_MIN = 40  # far leads are mostly chance, and splits that chase them are wasted
+_COMPRESSION = 0.8  # a power of the watts: one would suit the mean, a half the quantiles
+_SHAPES = 8  # the time to grow a tree rises with the number of its outputs
+_ACTIVITY_BOOST = 6  # about six in seven draws go by activity, and the others evenly
 
 
 def fit_library(trace: Trace, calendar: Calendar, size: Size, rng: np.random.Generator) -> Library | None:

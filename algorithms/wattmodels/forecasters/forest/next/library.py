@@ -1,6 +1,6 @@
 """What is kept of one series: its record, the trees, and a few past moments for each leaf."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -16,11 +16,13 @@ class Size:
     moments: int  # drawn from the history
     trees: int
     moments_per_tree: int
-    members: int  # moments kept for each leaf: a forecast has trees x members paths
+    members: int  # moments kept for each leaf
+    paths: int
 
 
-FULL = Size(history_min=TRAINING_MIN, moments=16_000, trees=64, moments_per_tree=3000, members=2)
-LEAN = Size(history_min=6 * WEEK_MIN, moments=8000, trees=32, moments_per_tree=2000, members=1)
+FULL = Size(history_min=TRAINING_MIN, moments=20_000, trees=48, moments_per_tree=5000, members=5, paths=96)
+LEAN = Size(history_min=6 * WEEK_MIN, moments=6000, trees=20, moments_per_tree=2500, members=4, paths=32)
+_ARRAYS = ("record", "unit_w", "moments", "members", "marks_w", "days")
 
 
 @dataclass(frozen=True)
@@ -35,18 +37,18 @@ class Library:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        return cls(Trees.from_arrays(arrays), *(arrays[part.name] for part in fields(cls)[1:]))
+        return cls(Trees.from_arrays(arrays), **{name: arrays[name] for name in _ARRAYS})
 
     def to_arrays(self) -> Arrays:
-        return self.trees.to_arrays() | {part.name: getattr(self, part.name) for part in fields(self)[1:]}
+        return self.trees.to_arrays() | {name: getattr(self, name) for name in _ARRAYS}
 
     def stretches_w(self, starts: Ints, length_min: int) -> Floats:
         """[start, minute] from the record."""
-        return np.asarray(stretches(self.record, starts, length_min) * self.unit_w)
-
-
-def stretches(values: Ints | Floats, starts: Ints, length: int) -> Floats:
-    """[start, length]. This is numpy's `sliding_window_view` less its checks, which cost more than the copy."""
-    values = np.ascontiguousarray(values)
-    windows: Floats = np.ndarray((len(values) - length + 1, length), values.dtype, values, 0, 2 * values.strides)
-    return windows[starts].astype(np.float32, copy=False)
+        # This is `sliding_window_view` less its checks, which would cost more than the copy.
+        record = np.ascontiguousarray(self.record)
+        windows: Ints = np.ndarray(
+            (len(record) - length_min + 1, length_min), record.dtype, record, 0, 2 * record.strides
+        )
+        watts = windows[starts].astype(np.float32)
+        watts *= self.unit_w
+        return watts

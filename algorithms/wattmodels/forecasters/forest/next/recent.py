@@ -1,4 +1,11 @@
-"""Continuations from the last day, which the trees may not have seen."""
+"""Moments of the last day that resemble this one. The trees may not have seen that day, and it counts for more.
+
+Two moments are compared by their *mismatch*: the mean squared difference between the two hours before each, on a
+square-root scale, with the latest minutes weighing most. A match is named by its *lag*, the minutes since it.
+
+The odds of a match are a product of powers. The powers were fitted by least squares on 26 stretches of mains, plugs
+and circuits with 2 to 50 days of history, and then rounded.
+"""
 
 import numpy as np
 
@@ -6,71 +13,79 @@ from wattmodels.forecasters.forest.next.features import LOOKBACK_MIN
 from wattmodels.types import Bools, Floats, Ints
 
 MATCH_MIN = 120
-_AGO_MIN = np.arange(MATCH_MIN)[::-1]
-_KERNEL = sum(
-    share * np.exp(-_AGO_MIN / decay_min) / np.exp(-_AGO_MIN / decay_min).sum()
-    for share, decay_min in ((0.7, 40), (0.3, 3))
-).astype(np.float32)
-_LAGS_MIN = np.arange(1, LOOKBACK_MIN - MATCH_MIN + 1)
-_FRESHNESS = np.exp(-_LAGS_MIN / 700).astype(np.float32)
-_BEST = 16
-_PRIOR = 12
-_REF_Q = 0.15
-_NOISE = 0.0003
 
 
-def mismatches(roots: Floats) -> Floats:
-    """[series, lag]: how far the last MATCH_MIN minutes are from those that ended 1, 2, ... minutes earlier."""
+def _fading(decay_min: float) -> Floats:
+    weights = np.exp(np.arange(MATCH_MIN) / decay_min)
+    return np.asarray(weights / weights.sum(), np.float32)
+
+
+KERNEL = 0.7 * _fading(40) + 0.3 * _fading(3)  # the shape of the last cycle or two, and the present level
+_KERNEL_SPECTRUM = np.fft.rfft(KERNEL[::-1].astype(np.float64), LOOKBACK_MIN)
+_NOISE = 0.0003  # of the high threshold; is added to every mismatch, so that none is zero
+_MATCHES = 20
+_LAGS_MIN = np.arange(2, LOOKBACK_MIN - MATCH_MIN)  # those with a neighbour on each side
+_STALENESS = (_LAGS_MIN + 30.0) / 300
+_LAST_HOUR_LAGS_MIN = np.arange(5, 61, 5)
+_RANKS = np.arange(1, _MATCHES + 1)
+
+
+def lags_and_odds(watts: Floats, known: Bools, marks_w: Floats, rivals_w: Floats, days: Floats) -> tuple[Ints, Floats]:
+    """Both [series, option]: lags to replay from, and the odds of each against all the trees' moments together.
+
+    `watts[series, LOOKBACK_MIN]` is the last day, `rivals_w[series, moment, MATCH_MIN]` led up to some of the trees'
+    moments, and `days[series]` is how much history those were chosen from.
+    """
+    floor_w, high_w = marks_w[:, :1], marks_w[:, -1:]
+    roots, noise = np.sqrt(np.maximum(watts - floor_w, 0)), _NOISE * (high_w - floor_w)
+    latest = roots[:, -MATCH_MIN:]
+    lags_min, matched = _best_matches(mismatches_by_lag(roots) + noise, known)
+    level_line = _weighed((latest - _weighed(latest)[:, None]) ** 2)[:, None] + noise
+    rivals = _weighed((np.sqrt(np.maximum(rivals_w - floor_w[:, None], 0)) - latest[:, None]) ** 2)
+    good_rival = np.sort(rivals)[:, [rivals.shape[1] // 7]] + noise
+    above = (watts > high_w).mean(axis=1, keepdims=True)
+    youth = 10 / np.maximum(days, 2)[:, None]
+
+    odds = (
+        0.12
+        * youth**0.15
+        * (np.minimum(above, 1 - above) + 0.02) ** 0.65  # a load that cycles all day repeats itself; a kettle does not
+        * (good_rival / matched) ** 0.3
+        * np.sqrt(level_line / matched / _STALENESS[lags_min - _LAGS_MIN[0]] / _RANKS)
+    )
+    # Trees that know only a few days may have seen nothing like the last hour. It is then its own best guide.
+    carry_on = 0.05 * youth**1.9 * (good_rival / level_line) ** 1.35 / len(_LAST_HOUR_LAGS_MIN)
+    last_hour = np.broadcast_arrays(_LAST_HOUR_LAGS_MIN, carry_on)
+    return np.concatenate([lags_min, last_hour[0]], axis=1), np.concatenate([odds, last_hour[1]], axis=1)
+
+
+def mismatches_by_lag(roots: Floats) -> Floats:
+    """[series, lag - 1] for every lag that fits in the day. Expanding the square leaves two convolutions."""
     centred = roots.astype(np.float64) - roots[:, -1:]
     latest = centred[:, -MATCH_MIN:]
-
-    def spectrum(values: Floats) -> Floats:
-        return np.fft.rfft(values, LOOKBACK_MIN)
-
-    both = spectrum(centred**2) * spectrum(_KERNEL[::-1]) - 2 * spectrum(centred) * spectrum(
-        (latest * _KERNEL)[:, ::-1]
-    )
-    by_end = np.fft.irfft(both, LOOKBACK_MIN)[:, MATCH_MIN - 1 : -1] + (latest**2 @ _KERNEL)[:, None]
-    return np.maximum(by_end[:, ::-1], 0).astype(np.float32)
+    products = np.fft.rfft(centred) * np.fft.rfft((2 * latest * KERNEL)[:, ::-1], LOOKBACK_MIN)
+    by_end = np.fft.irfft(np.fft.rfft(centred**2) * _KERNEL_SPECTRUM - products)[:, MATCH_MIN - 1 : -1]
+    return np.asarray(np.maximum(by_end[:, ::-1] + _weighed(latest**2)[:, None], 0), np.float32)
 
 
-def matching_lags_min(
-    mismatch: Floats, known: Bools, rival_mismatch: Floats, scale_w: float, days: float, paths: int
-) -> Ints:
-    noise = _NOISE * scale_w
-    middle = mismatch[1:-1]
-    dips = (
-        (middle < mismatch[:-2] - 1e-3 * noise) & (middle <= mismatch[2:]) & known[::-1][2 : len(mismatch)]
-    ).nonzero()[0] + 1
-    rival = np.sort(rival_mismatch)[int(_REF_Q * len(rival_mismatch))]
-    weights = np.exp(1 - (mismatch[dips] + noise) / (rival + noise)) * _FRESHNESS[dips]
-    best = weights.argsort()[-_BEST:]
-    running_sum = weights[best].cumsum()
-    total = float(running_sum[-1]) if len(best) else 0.0
-    count = int(paths * total / (total + _PRIOR * (days / 10) ** 0.5))
-    return _LAGS_MIN[dips[best[running_sum.searchsorted((np.arange(count) + 0.5) * total / max(count, 1))]]]
+def replayed_w(watts: Floats, lags_min: Ints, steps: int) -> Floats:
+    """[lag, 1 + step]: the minute before each match and what followed it, over again if that reaches the present."""
+    offsets = np.arange(-1, steps, dtype=np.int32) % lags_min.astype(np.int32)[:, None]
+    offsets[:, 0] = -1
+    return watts.take(offsets + (len(watts) - lags_min)[:, None])
 
 
-_TOP, _TOL, _FLOOR, _SD = 0.7, 0.1, 0.02, 0.8
-_RECENCY = np.array([1, 2, 3, 4]) / 10
+def _best_matches(by_lag: Floats, known: Bools) -> tuple[Ints, Floats]:
+    """Lags and mismatches, the best first. Only dips count, one for each earlier cycle; infinity fills the rest."""
+    inner = by_lag[:, 1:-1]
+    is_dip = (inner < 0.999 * by_lag[:, :-2]) & (0.999 * inner <= by_lag[:, 2:]) & known[:, -3 : MATCH_MIN - 1 : -1]
+    dips = np.where(is_dip, inner, np.float32(np.inf))
+    merit, series = dips * _STALENESS**0.3, np.arange(len(dips))[:, None]
+    best = merit.argpartition(_MATCHES)[:, :_MATCHES]
+    best = best[series, merit[series, best].argsort()]
+    return _LAGS_MIN[best], dips[series, best]
 
 
-def rhythm_w(watts: Floats, high_w: float, paths: int, steps: int, rng: np.random.Generator) -> Floats:
-    none = np.empty((0, steps), np.float32)
-    above = watts > high_w
-    before = (above[1:] != above[:-1]).nonzero()[0][-8:]
-    if len(before) < 8:
-        return none
-    crossings = before + (high_w - watts[before]) / (watts[before + 1] - watts[before])
-    periods_min = np.maximum(crossings[2:] - crossings[:-2], 1)
-    period_min, now = periods_min[-1], len(watts) - 1
-    unsteadiness = np.sqrt(_RECENCY @ np.log(periods_min[2:] / periods_min[:-2]) ** 2)
-    overdue = max(now - crossings[-1] - (crossings[-2] - crossings[-3]), 0) / period_min
-    count = int(paths * _TOP * np.exp(-(unsteadiness**2 + overdue**2) / _TOL**2))
-    if not count:
-        return none
-    cycles = (np.arange(1, steps + 1) + now - crossings[-1]) / period_min + 0.5
-    tempo = np.exp(rng.normal(0, _SD * unsteadiness + _FLOOR, (count, 1)) * np.sqrt(cycles))
-    return np.interp(now - period_min + tempo.cumsum(axis=1) % period_min, np.arange(len(watts)), watts).astype(
-        np.float32
-    )
+def _weighed(values: Floats) -> Floats:
+    """Not a matrix product, whose rounding depends on how many series there are."""
+    return np.asarray(np.einsum("...m,m->...", values, KERNEL))

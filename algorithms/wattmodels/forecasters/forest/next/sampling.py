@@ -1,67 +1,114 @@
-"""Draw the paths of several series at once."""
+"""Draw the paths of several series at once, from the trees, the last day and the present rhythm."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from wattmodels.forecasters.forest.next import recent
 from wattmodels.forecasters.forest.next.features import LOOKBACK_MIN, describe
 from wattmodels.forecasters.forest.next.library import Library
+from wattmodels.forecasters.forest.next.recent import MATCH_MIN, lags_and_odds, replayed_w
+from wattmodels.forecasters.forest.next.rhythm import repeats_w
+from wattmodels.forecasters.forest.next.smoothing import smoothed_w, tallies_w
 from wattmodels.forecasters.forest.next.traces import Trace
 from wattmodels.localtime import Calendar
 from wattmodels.trees import leaves_together
-from wattmodels.types import Floats, Grid, Ints
+from wattmodels.types import NEXT_MIN, Floats, Ints
 
-_BAND = 0.4
-_SHIFT_DECAY_MIN = 150
+_RIVALS = 28  # enough of the trees' moments to tell how well they match
+_SAME_LEVEL = 0.4  # a path is at the level where it began while within this share of it
+# [n, step]: how much of a move remains in a path that stays n minutes. Today's departure from the usual lasts hours.
+_REMAINING = (np.tri(NEXT_MIN + 1, NEXT_MIN, -1) * np.exp(-np.arange(NEXT_MIN) / 150)).astype(np.float32)
+
+
+class Sample(NamedTuple):
+    watts: Floats  # [path, step], in random order
+    mean_w: Floats  # [step]: over more moments than there are paths
 
 
 @dataclass(frozen=True)
 class Request:
     library: Library
-    trace: Trace
+    trace: Trace  # LOOKBACK_MIN long
     rng: np.random.Generator
 
 
-def sample_paths(requests: Sequence[Request], calendar: Calendar, grid: Grid) -> list[Floats]:
-    """[path, step] for each request, in random order."""
+def sample(requests: Sequence[Request], calendar: Calendar, paths: int) -> list[Sample]:
+    """The NEXT_MIN minutes after each trace. No series affects another's result."""
     if not requests:
         return []
+    libraries = [request.library for request in requests]
     watts = np.array([request.trace.watts for request in requests])
-    marks_w = np.array([request.library.marks_w for request in requests])
-    features = describe(watts, marks_w, np.array([LOOKBACK_MIN]), np.array([grid.start_min]), calendar)
-    leaves = leaves_together([request.library.trees for request in requests], list(features[:, None]))
-    roots = np.sqrt(np.maximum(watts - marks_w[:, :1], 0))
-    return [
-        _paths_w(request, leaf[0], root, mismatch, grid.steps)
-        for request, leaf, root, mismatch in zip(requests, leaves, roots, recent.mismatches(roots), strict=True)
+    known = np.array([request.trace.known for request in requests])
+    marks_w = np.array([library.marks_w for library in libraries])
+
+    features = describe(watts, marks_w, np.array([LOOKBACK_MIN]), np.array([requests[0].trace.end_min]), calendar)
+    leaves = leaves_together([library.trees for library in libraries], list(features[:, None]))
+    starts = [_moments_in(leaf[0], library, paths) for leaf, library in zip(leaves, libraries, strict=True)]
+    rivals_w = [
+        library.stretches_w(start[:_RIVALS] - MATCH_MIN, MATCH_MIN)
+        for library, start in zip(libraries, starts, strict=True)
     ]
+    lags_min, odds = lags_and_odds(watts, known, marks_w, np.array(rivals_w), np.array([one.days for one in libraries]))
+    running_sum = odds.cumsum(axis=1)
+    chances = running_sum / (1 + running_sum[:, -1:])
+
+    draws = [_draw(*each, paths) for each in zip(requests, starts, lags_min, chances, strict=True)]
+    paths_w, means_w, tallies = zip(*draws, strict=True)
+    return [Sample(*each) for each in zip(paths_w, smoothed_w(np.array(means_w), np.array(tallies)), strict=True)]
 
 
-def _paths_w(request: Request, leaves: Ints, roots: Floats, mismatch: Floats, steps: int) -> Floats:
+def _draw(request: Request, starts: Ints, lags_min: Ints, chances: Floats, paths: int) -> tuple[Floats, Floats, Floats]:
+    """The paths, the mean and its tallies. `chances` runs up over the lags; the trees get what is left of one."""
     library, watts, rng = request.library, request.trace.watts, request.rng
     floor_w, low_w, _, high_w = library.marks_w.tolist()
-    starts = rng.permutation(library.moments[library.members[leaves].ravel()])
-    paths_w = library.stretches_w(starts - 1, steps + 1)
+    rhythmic_w = repeats_w(watts, high_w, paths, NEXT_MIN, rng)
+    analogues = paths - len(rhythmic_w)
+    options = chances.searchsorted((np.arange(analogues) + rng.random()) / analogues)
+    replays = lags_min[options[options < len(lags_min)]]
+    kept = analogues - len(replays)
 
-    rivals = np.sqrt(np.maximum(library.stretches_w(starts[:32] - recent.MATCH_MIN, recent.MATCH_MIN) - floor_w, 0))
-    rival_mismatch = (rivals - roots[-recent.MATCH_MIN :]) ** 2 @ recent._KERNEL
-    repeats_w = recent.rhythm_w(watts, high_w, len(starts), steps, rng)
-    left = len(starts) - len(repeats_w)
-    lags_min = recent.matching_lags_min(
-        mismatch, request.trace.known, rival_mismatch, high_w - floor_w, float(library.days), left
-    )[:, None]
-    paths_w[: len(lags_min), 0] = watts[-1 - lags_min[:, 0]]
-    paths_w[: len(lags_min), 1:] = watts[np.arange(steps) % lags_min - lags_min]
-    paths_w = _shifted(paths_w, watts[-1], floor_w, low_w)
-    paths_w[left:] = repeats_w
-    return rng.permutation(paths_w)
+    remembered_w = library.stretches_w(starts - 1, 1 + NEXT_MIN)
+    stretches_w = remembered_w[:kept]
+    if len(replays):
+        stretches_w = np.concatenate([stretches_w, replayed_w(watts, replays, NEXT_MIN)])
+    paths_w = levelled_w(stretches_w, watts[-1], floor_w, low_w - floor_w)
+    if len(rhythmic_w):
+        paths_w = np.concatenate([paths_w, rhythmic_w])
+
+    # For the mean, all the moments in the leaves stand in for the few that became paths.
+    correction = np.full(len(starts), kept / len(starts), np.float32)
+    correction[:kept] -= 1
+    mean_w = (np.ones(paths, np.float32) @ paths_w + (correction @ remembered_w)[1:]) / paths
+    return paths_w.take(rng.permutation(paths), axis=0), mean_w, tallies_w(remembered_w, starts)[:, 1:] * (kept / paths)
 
 
-def _shifted(paths_w: Floats, now_w: float, floor_w: float, low_w: float) -> Floats:
-    then_w, after_w = paths_w[:, :1], paths_w[:, 1:]
-    band_w = _BAND * (np.abs(then_w - floor_w) + (low_w - floor_w))
-    stays = np.logical_and.accumulate(np.abs(after_w - then_w) <= band_w, axis=1)
-    fading = np.exp(-np.arange(after_w.shape[1], dtype=np.float32) / _SHIFT_DECAY_MIN)
-    return after_w + np.clip(now_w - then_w, -2 * band_w, 2 * band_w) * fading * stays
+def levelled_w(stretches_w: Floats, now_w: float, floor_w: float, noise_w: float) -> Floats:
+    """[path, step]: move each stretch so that its first minute meets the present, and drop that minute.
+
+    The move holds only until the stretch leaves its level: a dryer that runs 40 W hotter today still ends at zero.
+    """
+    then_w, after_w = stretches_w[:, :1].copy(), stretches_w[:, 1:]
+    band_w = _SAME_LEVEL * (np.abs(then_w - floor_w) + noise_w)
+    move_w = np.minimum(np.maximum(now_w - then_w, -2 * band_w), 2 * band_w)
+    if not move_w.any():
+        return after_w
+    has_left = np.abs(stretches_w - then_w) > band_w
+    # A stretch that never leaves gives 0 - 1, the last row.
+    return np.asarray(after_w + move_w * _REMAINING[has_left.argmax(axis=1) - 1])
+
+
+def _moments_in(leaves: Ints, library: Library, at_least: int) -> Ints:
+    """Where the continuations of the leaves' members start in the record."""
+    members = library.members.take(leaves, axis=0)
+    return library.moments.take(members.take(_turns(*members.shape, at_least)))
+
+
+@cache
+def _turns(trees: int, members: int, at_least: int) -> Ints:
+    """An order for a flat [tree, member], such that any first part of it draws evenly on trees and on members."""
+    tree = np.arange(trees)
+    turn = np.arange(max(members, -(-at_least // trees)))[:, None]
+    return (tree * members + (tree + turn) % members).ravel()
