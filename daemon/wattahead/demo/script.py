@@ -13,7 +13,7 @@ from wattmodels.recording.layout import BASE, TOTAL
 from wattmodels.recording.plain import plain_meters
 from wattmodels.types import Floats, Meter
 
-PAST_MIN = 4 * WEEK_MIN  # enough for every model, and quick to train on
+PAST_MIN = 3 * WEEK_MIN  # enough for every model, and quick to train on
 FUTURE_MIN = WEEK_MIN
 _SEED = 1
 _WASH_AGE_MIN = 35  # past the heating, with an hour to go

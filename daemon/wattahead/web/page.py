@@ -28,6 +28,7 @@ class _Card:
     forecasts: dict[Horizon, Forecast]
     estimated: bool
     running: bool
+    description: str | None
 
 
 def homes_page(views: Iterable[HomeView], now_s: float) -> str:
@@ -70,7 +71,9 @@ def _card(view: HomeView, name: str) -> _Card:
     meter = view.meters[name]
     estimated = meter.meter.discovered or (meter.state.power_w is not None and not meter.state.measured)
     running = meter.meter.role == "appliance" and bool(meter.state.on)
-    return _Card(name, meter.state, meter_state(view, name), dict(meter.forecasts), estimated, running)
+    return _Card(
+        name, meter.state, meter_state(view, name), dict(meter.forecasts), estimated, running, meter.description
+    )
 
 
 def _is_total(view: HomeView, name: str) -> bool:

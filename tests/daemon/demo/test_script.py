@@ -22,7 +22,7 @@ def test_a_record_keeps_its_weekday_and_local_time_and_its_gaps_are_avoided():
     readings.values[:, -20 * DAY_MIN :] = np.nan
     script = recorded_script(History.of_minutes(readings), NOW_MIN, BERLIN.zone)
     assert script.readings_at(NOW_MIN) == {"mains": BERLIN.local_min(NOW_MIN) % WEEK_MIN}
-    assert script.history.start_min == NOW_MIN - 4 * WEEK_MIN
+    assert script.history.start_min == NOW_MIN - 3 * WEEK_MIN
 
 
 def test_an_hourly_record_plays_its_means():
