@@ -137,6 +137,11 @@ def test_a_freezer_that_dies_in_its_first_week_is_caught_despite_nightly_trainin
     assert rig.alerted()[0][0] <= alive_days * DAY_MIN + 4 * HOUR_MIN
 
 
+def test_a_freezer_with_long_rests_is_never_taken_for_hand_started():
+    rig = after_two_weeks(steps((DAY_MIN, 0)), history=fridge(14, on_min=60, off_min=300), kind="freezer")
+    assert changes(rig.run()) == [("dead", True)]
+
+
 def test_a_new_fridge_whose_compressor_never_rests_is_not_stuck():
     rig = Rig(past_with({"fridge": steps((5 * DAY_MIN, 45))}, fridge={"kind": "fridge"}))
     for day in range(1, 6):

@@ -114,6 +114,25 @@ def test_the_saved_state_stays_small():
     assert len(json.dumps(rig.saved())) < 3000
 
 
+LEVELS_W = [np.nan, -2000, -3, 0, 0.5, 7, 14, 30, 90, 2000, 1e6]
+
+
+@settings(max_examples=25)
+@given(
+    st.lists(st.tuples(st.sampled_from([1, 2, 9, 70, 400, 3000]), st.sampled_from(LEVELS_W)), min_size=1, max_size=7),
+    st.sampled_from([None, "freezer", "washer"]),
+    st.sampled_from([1, 4, 15]),
+)
+@pytest.mark.filterwarnings("error")
+def test_any_pattern_can_be_learned_and_followed(pattern, kind, days):
+    watts = np.resize(steps(*pattern), days * DAY_MIN + 600)
+    rig = Rig(past_with({"plug": watts}, plug={"kind": kind}), days * DAY_MIN).run().restart()
+    left_min, in_cycle = rig.trace("remaining_min"), rig.trace("phase") > 0
+    assert (np.diff(left_min[in_cycle], prepend=0) >= 0).all()
+    assert np.isnan(left_min[~in_cycle]).all()
+    assert all(np.isfinite(array).all() for array in rig.alerts_fit["plug"].values())
+
+
 PIECES = [
     STUCK,
     NORMAL[:200],

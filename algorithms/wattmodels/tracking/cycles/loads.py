@@ -32,6 +32,8 @@ _MIN_WORK_W = 10.0  # over the floor; less is noise, or crosstalk between curren
 _ALWAYS_ON_SHARE = 0.15  # of its working draw, which it never goes below
 _NIGHT_H = 5  # every household leaves its machines alone this long at some time of day
 _MIN_DAYS = 2
+_PROGRAMME_MIN = (45, 300)
+_LONG_REST_MIN = 3 * HOUR_MIN  # a thermostat that runs for a programme's length is needed again sooner
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,9 @@ class Load:
     def of(cls, fitted: Arrays | None, kind: str | None) -> Self:
         """What was learned, with the kind's word for whatever history has not yet shown."""
         nature, standby_w, on_w, working_w = fitted["load"].tolist() if fitted else (0, 0.0, _MARGIN_W, 0.0)
-        if nature == Nature.UNKNOWN and kind in THERMOSTATIC_KINDS:
+        if nature == Nature.HAND_STARTED and kind in COLD_KINDS:  # one in a cold garage may rest all night
+            nature = Nature.THERMOSTATIC
+        elif nature == Nature.UNKNOWN and kind in THERMOSTATIC_KINDS:
             nature = Nature.THERMOSTATIC
         elif nature == Nature.UNKNOWN and kind in TYPICAL_RUN_MIN:
             nature = Nature.HAND_STARTED
@@ -60,11 +64,10 @@ def learn_load(watts: Floats, local_min: Ints) -> Load | None:
     known = watts[~np.isnan(watts)]
     if len(known) < DAY_MIN // 2:
         return None
-    floor_w = float(np.quantile(known, 0.02))
+    floor_w = max(float(np.quantile(known, 0.02)), 0.0)  # less is a reversed clamp, or an offset
     above = known[known > floor_w + _MIN_ALWAYS_ON_W]
-    working_w = (
-        weighted_median(above, (above - floor_w) * (above > floor_w + MAX_GLOW_W) + 1) if len(above) else floor_w
-    )
+    energy = np.where(above > floor_w + MAX_GLOW_W, above - floor_w, 1)  # days of glow must not outweigh one wash
+    working_w = weighted_median(above, energy) if len(above) else floor_w
     if floor_w >= max(_MIN_ALWAYS_ON_W, _ALWAYS_ON_SHARE * working_w) and _never_rests(known, floor_w, working_w):
         nature = Nature.ALWAYS_ON if len(known) >= _MIN_DAYS * DAY_MIN else Nature.UNKNOWN
         return Load(nature, floor_w, floor_w + max(_MARGIN_W, floor_w / 4), float(np.median(known)))
@@ -74,11 +77,22 @@ def learn_load(watts: Floats, local_min: Ints) -> Load | None:
     # A thermostat's load is either off or at work; a low threshold would take a fridge's lamp for its compressor.
     switched_w = floor_w + 0.4 * (min(working_w, float(np.median(above[above >= working_w / 4]))) - floor_w)
     nature = _nature(watts, switched_w, local_min)
-    if nature == Nature.THERMOSTATIC:
-        return Load(nature, floor_w, switched_w, working_w)
     standby_w = _standby_w(watts, floor_w, working_w)
     margin_w = min(max(_MARGIN_W, 0.005 * working_w), 0.3 * (working_w - floor_w))
-    return Load(nature, standby_w, max(floor_w + margin_w, 1.25 * standby_w + 1), working_w)
+    on_w = max(floor_w + margin_w, 1.25 * standby_w + 1)
+    if nature == Nature.THERMOSTATIC and not _runs_programmes(watts, on_w, switched_w):
+        return Load(nature, floor_w, switched_w, working_w)
+    return Load(Nature.UNKNOWN if nature == Nature.UNKNOWN else Nature.HAND_STARTED, standby_w, on_w, working_w)
+
+
+def _runs_programmes(watts: Floats, on_w: float, switched_w: float) -> bool:
+    """True of a machine that is used at all hours, as in a shared laundry: long runs, with long rests or in stages."""
+    runs = spells_of(watts[~np.isnan(watts)] > on_w)
+    if len(runs) < 2 or not _PROGRAMME_MIN[0] <= np.median(runs[:, 1] - runs[:, 0]) <= _PROGRAMME_MIN[1]:
+        return False
+    rests_min = gaps_between(runs)
+    in_stages = np.count_nonzero(watts > switched_w) < 0.6 * np.count_nonzero(watts > on_w)
+    return bool(in_stages or weighted_median(rests_min, rests_min.astype(float)) > _LONG_REST_MIN)
 
 
 def _never_rests(known: Floats, floor_w: float, working_w: float) -> bool:

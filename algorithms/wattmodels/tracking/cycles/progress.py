@@ -61,7 +61,7 @@ class Progress:
             self.since_heavy_min = 0
         else:
             self.since_heavy_min += 1
-        level = log(max(watts / on_w, 1)) if on_w > 0 else 0.0
+        level = log(max(watts / on_w, 1))
         self.fast += _FAST * (level - self.fast)
         self.slow += _SLOW * (level - self.slow)
 

@@ -28,10 +28,12 @@ def test_history_tells_the_natures_apart():
         "f": fridge(days) + 30,
         "g": np.full(days * DAY_MIN, np.nan),
         "h": daily([np.tile(steps((3, 2000), (60, 0)), 12)] * days),
+        "i": np.resize(np.r_[WASH, steps((110, 0))], days * DAY_MIN),
+        "j": np.resize(steps((60, 900), (85, 0), (65, 900), (400, 0)), days * DAY_MIN),
     }
     assert natures(past_with(columns)) == {
         **dict.fromkeys("aef", Nature.THERMOSTATIC),
-        **dict.fromkeys("bh", Nature.HAND_STARTED),
+        **dict.fromkeys("bhij", Nature.HAND_STARTED),
         "c": Nature.ALWAYS_ON,
         "d": Nature.UNKNOWN,
     }
