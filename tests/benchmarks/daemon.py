@@ -91,11 +91,10 @@ def day(daemon, history):
     written = proc_field(daemon, "io", "write_bytes") - written  # the trainer's too, since it has been waited for
     cancelled = proc_field(daemon, "io", "cancelled_write_bytes")
     sizes = {path.name: round(path.stat().st_size / 1e6, 2) for path in daemon.state_dir.iterdir() if path.is_file()}
-    print(
-        f"a day: {written / 1e6:.0f} MB written, of which {cancelled / 1e6:.0f} MB was deleted before it reached the disk; "
-        f"{1000 * (cpu_s(daemon) - cpu_before_s) / DAY_MIN:.0f} ms of CPU a minute; {median(memory_mb):.0f} MB resident, "
-        f"at most {proc_field(daemon, 'status', 'VmHWM') / 1024:.0f}; {daemon.health()['influxdb']}; files in MB: {sizes}"
-    )
+    print(f"a day: {written / 1e6:.0f} MB written, of which {cancelled / 1e6:.0f} MB never reached the disk")
+    print(f"{1000 * (cpu_s(daemon) - cpu_before_s) / DAY_MIN:.0f} ms of CPU a minute, for everything but training")
+    print(f"{median(memory_mb):.0f} MB resident, at most {proc_field(daemon, 'status', 'VmHWM') / 1024:.0f} MB")
+    print(f"points: {daemon.health()['influxdb']}; files in MB: {sizes}")
 
 
 def main(parts):

@@ -92,7 +92,7 @@ def test_all_errors_come_at_once_with_a_suggestion_and_no_secret(load):
         "mqtt.port: this should be less than or equal to 65535",
         "mqtt.topic: unknown key; it belongs under [meters.<name>]",
         "influx: unknown key; did you mean `influxdb`?",
-        "meters.wash/er: a name has up to 64 letters",
+        "meters.wash/er: a name has 1 to 64 of the characters",
         "meters.oven.topic: this key is required",
         'forecast.publish: "arima" is not a single model',
     ):

@@ -46,7 +46,8 @@ class RetainedTopics:
         self, stem: str, meter: MeterView, scores: list[Accuracy], view: HomeView
     ) -> Iterator[tuple[str, bytes | None]]:
         """Each topic, with None where there is nothing new to send."""
-        yield f"{stem}/state", encode(payloads.state_payload(meter.state, view.calendar))
+        described = {"description": meter.description} if meter.description else {}
+        yield f"{stem}/state", encode(payloads.state_payload(meter.state, view.calendar) | described)
         is_new = self._is_new(f"{stem}/alerts", meter.alerts)
         yield f"{stem}/alerts", encode(payloads.alerts_payload(meter.alerts, view.calendar)) if is_new else None
         if scores:

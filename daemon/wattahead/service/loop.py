@@ -82,7 +82,9 @@ class Service:
         now_s = self._timeline.now_s()
         self._drain()
         if self._must_reload:
-            self._reload()
+            with self.connections.faults.guard("reload the config"):
+                self._reload()
+            self._supervisor.ready()
         elif self._ticks and self._ticks[0][0] <= now_s:
             self._tick(heapq.heappop(self._ticks)[1], now_s)
         self._trainer.poll()
@@ -99,7 +101,7 @@ class Service:
             runner.intake.take_closed(now_s)  # readings from 1970 would be of no use to anything
             runner.publish_health(self.connections)
             return
-        with bound_contextvars(home=name):
+        with bound_contextvars(home=name), self.connections.faults.guard(f"serve {name}"):
             runner.tick(now_s, self.connections)
             if runner.is_due_for_training():
                 self._trainer.request(runner)
@@ -162,7 +164,6 @@ class Service:
             self.connections.problems.pop("config", None)
             self._apply(deployment, is_new_link)
             log.info("config reloaded", homes=len(self.homes))
-        self._supervisor.ready()
 
     def _apply(self, deployment: Deployment, is_new_link: bool) -> None:
         self._deployment, now_s, changed = deployment, self._timeline.now_s(), []

@@ -39,7 +39,7 @@ _COMMANDS_EVERY_S = 2.0  # each round costs a checkpoint and a forecast
 
 
 class HomeRunner:
-    """Only the loop's thread may call it. No method but the constructor raises."""
+    """Only the loop's thread may call it. A part that raises is reported in `health`, and the rest goes on."""
 
     def __init__(self, settings: Settings, now_s: float) -> None:
         """Takes the state folder, and is quick: the models are loaded by the first `tick`."""

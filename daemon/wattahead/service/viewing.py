@@ -28,6 +28,7 @@ def view_of(home: Home, settings: Settings, events: Sequence[Event]) -> HomeView
             models={key: found[name] for key, found in singles.items() if name in found},
             alerts=alerts[name],
             has_cycles=home.has_cycles(name),
+            description=home.describe(name),
         )
         for name, meter in home.meters.items()
     }

@@ -20,6 +20,7 @@ _BY_TYPE = {
     "path_type": "this must be a path in quotes",
 }
 _SYNTAX_HINTS = (
+    (r"^```", "Remove the lines of backticks."),
     (r"[\u201c\u201d\u2018\u2019]", "Use straight quotes."),
     (r"[\u00a0\u200b\u202f]", "The line holds an invisible character or a no-break space: type it again."),
     (r"^\s*[\w.]+\s*:", "Write `key = value`."),
@@ -50,7 +51,7 @@ def _cause(detail: ErrorDetails) -> str:
     if detail["type"] == "extra_forbidden":
         return f"unknown key; {_suggestion(detail['loc'])}"
     if context.get("pattern") == SLUG_PATTERN:
-        return "a name has up to 64 letters, digits, `_` and `-`, and starts with a letter or digit"
+        return "a name has 1 to 64 of the characters a-z, A-Z, 0-9, `_` and `-`, and starts with a letter or digit"
     if detail["type"] == "value_error":
         return str(context["error"])
     return _BY_TYPE.get(detail["type"]) or detail["msg"].replace("Input should", "this should")

@@ -22,7 +22,7 @@ def in_influxdb(daemon, influxdb, query):
 
 
 def before_a_dishwasher_run(shared, weeks, minutes):
-    """Real history that ends `minutes` after a whole hour, after which the dishwasher starts and is heating by minute 40."""
+    """Real history up to `minutes` past an hour at which the dishwasher is off; 40 minutes later it heats."""
     history = real_history(
         shared / "data/refit_house2.csv.gz", "2014-06-01T00:00Z", 7 * weeks + 30, ["mains", "dishwasher"]
     )
@@ -62,7 +62,6 @@ def test_a_real_dishwasher_run_is_published_as_the_backtest_gives_it(shared, tmp
     assert running["time"].endswith("+01:00")
     assert running["cycle"]["remaining_min"]["p50"] > 10
     assert running["cycle"]["remaining_wh"] > 100
-    assert [event["kind"] for event in daemon.heard("meters/dishwasher/event")].count("started") == 1
     assert set(daemon.last("meters/total/accuracy")) == {"next", "day"}
     assert 0 <= daemon.last("occupancy")["p_empty"] <= 1
     assert daemon.last("health")["problems"] == []
@@ -101,6 +100,12 @@ def test_a_real_dishwasher_run_is_published_as_the_backtest_gives_it(shared, tmp
         for meter in ("total", "dishwasher")
         for model in ("blend", "chsmm")
     }
+    events = pd.read_csv(tmp_path / "out/events.csv").query("meter == 'dishwasher'")
+    heard = [
+        (minute_of(each["time"]), each["kind"], each["detail"]) for each in daemon.heard("meters/dishwasher/event")
+    ]
+    assert heard == [(minute_of(row.time), row.kind, row.detail) for row in events.itertuples()]
+    assert heard[0][1] == "started"
     for row in pd.read_csv(tmp_path / "out/states.csv").query("meter == 'dishwasher'").itertuples():
         published = states[minute_of(row.time)]
         assert (published["state"], published["elapsed_min"]) == (row.state, row.elapsed_min)
@@ -124,6 +129,7 @@ def test_with_only_a_mains_it_finds_appliances_and_publishes_the_three_core_mode
     minutes = list(range(START_MIN + 1, START_MIN + 6))
     for load in loads:
         assert daemon.last(f"meters/{load}/state")["measured"] is False
+        assert "W" in daemon.last(f"meters/{load}/state")["description"]
         assert [minute_of(each["issued"]) for each in daemon.heard(f"meters/{load}/next")] == minutes
     for model, horizon in (("chsmm", "next"), ("spectral", "next"), ("hmm", "day")):
         forecasts = daemon.heard(f"meters/total/models/{model}/{horizon}")[-5:]
