@@ -11,6 +11,7 @@ from wattahead.discovery.advice import TASMOTA
 from wattahead.discovery.announced import announced
 from wattahead.discovery.candidates import Candidate
 from wattahead.discovery.survey import Survey
+from wattahead.errors import UserError
 from wattahead.inputs.payloads import BadPayload, decode, to_online
 from wattahead.inputs.sanity import is_net_power, meter_doubts, wiring_doubts
 from wattahead.inputs.session import Session
@@ -72,13 +73,19 @@ class TrafficCheck:
             session.publish(*self._echo)
             for keepalive in {tap.source.dialect.keepalive for tap in self._all} - {None}:
                 session.publish(str(keepalive), b"")
-            if session.listen(_ECHO_S, lambda: self._echoed):
-                yield Finding("ok", "broker", f"{session.address} lets this user publish and subscribe")
-            else:
-                advice = f"Let this user read and write {self._settings.root_topic}/# in the broker's ACL."
-                yield Finding("FAIL", "broker", f"A test message did not come back from {session.address}. {advice}")
+            yield self._await_echo(session)
             session.listen(seconds, lambda: all(tap.live for tap in self._all))
         yield from self._judge(seconds)
+
+    def _await_echo(self, session: Session) -> Finding:
+        """A broker that denies a message either drops it in silence or hangs up."""
+        advice = f"Let this user read and write {self._settings.root_topic}/# in the broker's ACL."
+        try:
+            if session.listen(_ECHO_S, lambda: self._echoed):
+                return Finding("ok", "broker", f"{session.address} lets this user publish and subscribe")
+        except UserError:
+            raise UserError(f"{session.address} hung up on a test message. {advice}") from None
+        return Finding("FAIL", "broker", f"A test message did not come back from {session.address}. {advice}")
 
     def _hear(self, session: Session, topic: str, payload: bytes, retained: bool) -> None:
         self._echoed |= (topic, payload) == self._echo

@@ -59,5 +59,5 @@ def _settings(config: Path | None, connection: dict[str, Any]) -> Settings:
     tables = merged(merged(read_toml(config) if config else {}, overrides()), {"mqtt": connection})
     if "username" in connection and "password" not in tables["mqtt"] and sys.stdin.isatty():
         tables["mqtt"]["password"] = click.prompt("Password", hide_input=True, err=True)
-    wanted = {key: tables[key] for key in ("home", "mqtt") if key in tables}
+    wanted: dict[str, Any] = {key: tables[key] for key in ("home", "mqtt") if key in tables}
     return settings_from(wanted, config or Path("The command line"))

@@ -46,7 +46,7 @@ def command(
         return
     with HistoryStore(settings.home.state_dir) as store:
         stored = store.fill_gaps(history)
-    click.echo(f"Stored {stored:,} new values." if stored else "Stored nothing: the store has all of these times.")
+    click.echo(f"Stored {stored:,} new values." if stored else "Stored nothing: it fills no gap in the store.")
 
 
 def _read_file(settings: Settings, file: Path, options: ReadOptions) -> ImportedHistory:

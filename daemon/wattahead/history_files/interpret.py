@@ -99,13 +99,15 @@ class Interpreter:
 
     def _assumed_unit(self, series: RawSeries, times_s: Floats, values: Floats) -> Unit:
         rises, falls = intervals.rises_and_falls(values)
-        if not self._energy and (rises < _RISES_OF_A_COUNTER or falls > rises / 10):
+        called_energy = "energy" in series.name.lower() and "power" not in series.name.lower()
+        only_rises = rises >= (1 if called_energy else _RISES_OF_A_COUNTER) and falls <= rises / 10
+        if not (self._energy or only_rises):
             return WATT
         if self._form.plain and not self._energy:
             self.notes.append(f"{series.name!r} nearly always rises. If it is a counter, give --unit kWh or --unit Wh.")
             return WATT
         steps = np.diff(values[np.isfinite(values)])
-        mean_w = 3.6e6 * float(np.abs(steps[steps > 0]).sum()) / max(float(np.ptp(times_s)), 1.0)
+        mean_w = 3.6e6 * float(steps[steps > 0].sum()) / max(float(np.ptp(times_s)), 1.0)
         if self._energy == "interval" or mean_w > _MOST_MEAN_W:
             raise UserError(f"{series.name!r} seems to be energy, but names no unit; give --unit Wh or --unit kWh")
         self.notes.append(f"{series.name!r} names no unit. It rises like a counter in kWh, and is read so (--unit).")

@@ -29,7 +29,8 @@ class Raster:
     grids: frozenset[tuple[int, int]]  # (step, phase) in minutes, into whose slots its intervals fit whole
 
 
-def rasterise(intervals: Intervals, sign: float) -> Raster:
+def rasterise(intervals: Intervals, sign: float, series: int) -> Raster:
+    """`series` is how many will be held at once, so that too many are refused before memory runs out."""
     start_s, end_s, fine = intervals.start_s, intervals.end_s, intervals.fine
     quarter_start, (sums, covered_s) = _sum_over(SLOT_MIN, start_s, end_s, sign * intervals.mean)
     coarse_s = np.zeros_like(covered_s)
@@ -39,6 +40,7 @@ def rasterise(intervals: Intervals, sign: float) -> Raster:
     end_min = -int(-end_s[-1] // 60)
     minutes = Readings.empty([""], end_min)
     if fine.any():
+        _check_size(series, int(np.ptp(start_s[fine])) // 60 + 1)
         start_min, (sums, covered_s) = _sum_over(1, start_s[fine], end_s[fine], sign * intervals.mean[fine])
         minutes = Readings(("",), start_min, 1, _mean(sums, covered_s, 1)[None])
     return Raster(
@@ -83,7 +85,7 @@ def _fitting_grids(start_s: Floats, end_s: Floats) -> frozenset[tuple[int, int]]
     )
 
 
-def check_size(meters: int, span_min: int) -> None:
+def _check_size(meters: int, span_min: int) -> None:
     if meters * span_min > MAX_METER_MINUTES:
         raise UserError(
             f"{meters} series over {span_min // 1440:,} days pass the limit of {MAX_METER_MINUTES:,} values; "
@@ -105,7 +107,7 @@ def assemble(parts: Mapping[str, Sequence[Raster]]) -> History:
     coarse_end_min = first_min + (int(used[-1]) + 1) * step_min if len(used) else first_min
     end_min = max(coarse_end_min, *(raster.end_min for raster in rasters))
     start_min = min((raster.minutes.start_min for raster in rasters if raster.minutes.steps), default=end_min)
-    check_size(len(names), end_min - start_min)
+    _check_size(len(names), end_min - start_min)
     minutes = np.full((len(names), end_min - start_min), np.nan, np.float32)
     for row, of_meter in enumerate(parts.values()):
         if of_meter:

@@ -10,7 +10,7 @@ from wattahead.errors import UserError
 from wattahead.history_files.interpret import Form, Interpreter
 from wattahead.history_files.naming import Part, assign, listed, plain_role, unit_in
 from wattahead.history_files.options import ReadOptions
-from wattahead.history_files.raster import Raster, assemble, check_size, rasterise
+from wattahead.history_files.raster import Raster, assemble, rasterise
 from wattahead.history_files.spool import RawSeries, Spool
 from wattahead.history_files.summary import summarise
 from wattahead.history_files.table import Table
@@ -59,6 +59,8 @@ def read_history(
             return history_of(spool, form, options, meters, table.notes)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
+    except MemoryError:
+        raise UserError(f"{path}: there is not enough memory for it; split it by date") from None
 
 
 def history_of(
@@ -74,12 +76,16 @@ def history_of(
         name: MeterSettings.model_validate({"topic": name, "role": plain_role(name)}) for name in parts
     }
     interpreter = Interpreter(spool, form, options, numeric)
-    rasters: dict[str, list[Raster]] = {}
-    sources = {}
-    for meter, of_meter in parts.items():
-        rasters[meter], sources[meter] = _read_meter(interpreter, meter, of_meter, settings[meter], bool(meters))
-        held = [raster for each in rasters.values() for raster in each]
-        check_size(len(held), max((raster.minutes.steps for raster in held), default=0))
+    rasters: dict[str, list[Raster]] = {meter: [] for meter in parts}
+    sources = dict.fromkeys(parts, "")
+    terms = [(meter, part) for meter, of_meter in parts.items() for part in _with_numbers(of_meter)]
+    for meter, part in terms:
+        intervals, how = interpreter.read(part.series, meter, settings[meter].role == "temperature", bool(meters))
+        sign = " - " if part.sign < 0 else " + " * bool(sources[meter])
+        sources[meter] = f"{sources[meter]}{sign}{part.series.name[:80]!r} ({how})".strip()
+        if len(intervals.mean):
+            rasters[meter].append(rasterise(intervals, part.sign, len(terms)))
+    held = [raster for of_meter in rasters.values() for raster in of_meter]
     if not held:
         raise UserError(f"there are too few readings for {', '.join(parts)}; a counter needs two")
     shortest_s = min(raster.shortest_s for raster in held)
@@ -90,17 +96,9 @@ def history_of(
     return ImportedHistory(history, summarise(history, settings, sources, [*notes, *interpreter.notes, *skipped]))
 
 
-def _read_meter(
-    interpreter: Interpreter, meter: str, parts: Sequence[Part], settings: MeterSettings, configured: bool
-) -> tuple[list[Raster], str]:
+def _with_numbers(parts: list[Part]) -> list[Part]:
     """A part without a single number, such as a phase with no clamp, is left out of a sum."""
-    rasters, words = [], []
-    for part in [part for part in parts if part.series.numbers] or parts[:1]:
-        intervals, how = interpreter.read(part.series, meter, settings.role == "temperature", configured)
-        words.append(f"{'+' if part.sign > 0 else '-'} {part.series.name[:80]!r} ({how})")
-        if len(intervals.mean):
-            rasters.append(rasterise(intervals, part.sign))
-    return rasters, " ".join(words).removeprefix("+ ")
+    return [part for part in parts if part.series.numbers] or parts[:1]
 
 
 def _skipped(series: Sequence[RawSeries], parts: Mapping[str, Sequence[Part]]) -> list[str]:

@@ -88,6 +88,6 @@ class Spool:
         ):
             first, last = (np.datetime64(int(time_s), "s") for time_s in (self._first_s, self._last_s))
             raise UserError(
-                f"its times run from {first} to {last}, beyond the limit of {MAX_SPAN_YEARS} years since 1970 "
-                "or later; remove the rows with a wrong date"
+                f"its times run from {first} to {last}, beyond the limit of {MAX_SPAN_YEARS} years; "
+                "remove the rows with a wrong date"
             )

@@ -4,7 +4,6 @@ import math
 from typing import Any, Literal
 
 from wattahead.inputs.bins import MinuteBins
-from wattahead.inputs.counters import Counter
 from wattahead.inputs.rhythm import IDLE_W, Rhythm
 from wattahead.inputs.sources import Source
 from wattahead.settings.meters import MeterSettings
@@ -35,6 +34,7 @@ class Channel:
         self._unbroken = False  # have we listened, and has the device been up, ever since `heard_s`?
         self._expires_s = math.inf
         self._break_s = -math.inf
+        self._waited_min = 0
         self._own_time_s = -math.inf
         self._retained: float | None = None  # waits for the availability topic to vouch for it
         self._unconfirmed: tuple[float, float] | None = None  # (reading, time) that came while offline
@@ -50,6 +50,8 @@ class Channel:
     def receive(self, document: Any, retained: bool, at_s: float) -> str | None:
         """Returns why the message was set aside, if it was."""
         reading = self.source.read(document)
+        if reading is None and self.status != "live" and self.source.shows_no_use(document):
+            reading = 0.0
         own_time_s = self.source.own_time_s(document)
         if own_time_s is not None and abs(at_s - own_time_s) < _CLOCK_TRUST_S:
             return self._receive_dated(reading, own_time_s, retained, at_s)
@@ -100,6 +102,13 @@ class Channel:
 
     def close(self, minute: int) -> float:
         self._advance(60.0 * (minute + 1))
+        self._waited_min = self._waited_min + 1 if self.status == "waiting" else 0
+        if (
+            self._waited_min
+            and (self.on_timer or self._settings.stale_after_s)
+            and 60 * self._waited_min > self.limit_s
+        ):
+            self.status = "stale"
         return self._bins.close(minute)
 
     def shift_clock(self, delta_s: float) -> None:
@@ -216,59 +225,3 @@ class Channel:
         if status != "disconnected" or self.status not in ("stale", "offline"):  # our outage revives no one
             self.status = status
         self._bins.value, self._unbroken, self._expires_s = math.nan, False, math.inf
-
-
-class CounterChannel(Channel):
-    """An energy counter. What it gained over one interval is paid out as power over the next, so no energy is lost.
-
-    Nothing published is revised, and so the power lags by one interval.
-    """
-
-    _LONGEST_PAYOUT_S = 3600.0
-    _LONGEST_TICK_S = 900.0
-
-    def __init__(self, settings: MeterSettings, source: Source, sign: float) -> None:
-        super().__init__(settings, source, sign)
-        self._counter = Counter()
-        self._read_s = self._rose_s = self._paid_by_s = -math.inf
-        self._tick_wh = math.inf  # the counter's resolution, as far as it has shown it
-        self._rate_w = math.nan
-
-    def shift_clock(self, delta_s: float) -> None:
-        super().shift_clock(delta_s)
-        self._read_s += delta_s
-        self._rose_s += delta_s
-        self._paid_by_s += delta_s
-
-    def _assume(self, reading: float, at_s: float) -> None:
-        """A reading of unknown age is no base to count from."""
-
-    def _power_w(self) -> float:
-        return self._rate_w
-
-    def _is_idle(self, reading: float) -> bool:
-        return True  # whatever came before, a silent counter means no use
-
-    def _hold(self, reading: float, at_s: float) -> None:
-        used_wh = self._counter.used_wh(reading, at_s)
-        interval_s, self._read_s = at_s - self._read_s, at_s
-        if self.status != "live":  # what was used during a gap belongs to the gap
-            self._bins.value, self._rose_s, self._paid_by_s = math.nan, at_s, -math.inf
-            return
-        if used_wh > 0:
-            self._tick_wh = min(self._tick_wh, used_wh)
-            if used_wh < 1.5 * self._tick_wh:  # a single tick has been building up since the last
-                interval_s = max(interval_s, min(at_s - self._rose_s, self._LONGEST_TICK_S))
-            owed_wh = used_wh + (self._rate_w * (self._paid_by_s - at_s) / 3600 if self._paid_by_s > at_s else 0.0)
-            payout_s = min(max(interval_s, 1.0), self._LONGEST_PAYOUT_S)
-            self._rate_w, self._rose_s, self._paid_by_s = owed_wh * 3600 / payout_s, at_s, at_s + payout_s
-        elif self._paid_by_s <= at_s:
-            self._rate_w = 0.0
-        self._bins.value = self._rate_w
-
-    def _advance(self, to_s: float) -> None:
-        if self._bins.value > 0 and to_s > self._paid_by_s:
-            super()._advance(self._paid_by_s)
-            if self.status == "live":
-                self._bins.value = 0.0
-        super()._advance(to_s)

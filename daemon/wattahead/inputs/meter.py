@@ -5,7 +5,8 @@ from array import array
 
 import structlog
 
-from wattahead.inputs.channel import Channel, CounterChannel
+from wattahead.inputs.channel import Channel
+from wattahead.inputs.counter_channel import CounterChannel
 from wattahead.inputs.sanity import meter_doubts
 from wattahead.inputs.sources import Source
 from wattahead.settings.meters import MeterSettings

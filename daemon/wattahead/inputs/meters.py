@@ -19,7 +19,7 @@ from wattmodels.types import Json, Span
 
 log = structlog.get_logger()
 
-MAX_MESSAGES_PER_S = 100  # on one topic; the fastest meters send ten
+MAX_MESSAGES_PER_S = 10_000  # on one topic; the fastest meters send ten, a replay thousands
 _LOG_EVERY_S = 600.0  # for one topic and cause
 _QUIET_KEEPALIVE = b'{"keepalive-options":["suppress-republish"]}'
 

@@ -46,11 +46,12 @@ class Rhythm:
     says nothing for days after. One that keeps a timer while idle keeps it while running too.
     """
 
-    __slots__ = ("_idle", "_running", "_shipped_period_s", "_whole_home")
+    __slots__ = ("_burst_s", "_idle", "_running", "_shipped_period_s", "_whole_home")
 
     def __init__(self, shipped_period_s: float | None, whole_home: bool) -> None:
         self._shipped_period_s = shipped_period_s
         self._whole_home = whole_home  # never still for long, however it reports
+        self._burst_s = 0.0
         self._idle = _Gaps()
         self._running = self._idle if whole_home else _Gaps()
 
@@ -76,7 +77,11 @@ class Rhythm:
     def learn(self, gap_s: float, idle: bool, repeated: bool, overdue: bool) -> None:
         """Take in a silence that has ended. `overdue`: it outlasted the limit."""
         if gap_s < _BURST_S:
-            return
+            self._burst_s += gap_s
+            if self._burst_s < 2 * _BURST_S:  # longer than that, it is a fast timer
+                return
+            gap_s = self._burst_s
+        self._burst_s = 0.0
         gaps = self._idle if idle else self._running
         if overdue:
             proven = self._whole_home or max(gaps.repeats, self._idle.repeats) >= _REPEATS_TO_PROVE

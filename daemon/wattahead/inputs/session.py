@@ -29,7 +29,7 @@ class Session:
         self._client.on_connect = lambda _c, _u, _f, reason, _p: setattr(self, "_answer", reason)
         self._client.on_subscribe = lambda _c, _u, mid, reasons, _p: self._granted.update({mid: reasons})
         self._client.on_message = lambda _c, _u, message: self.on_message(
-            message.topic, message.payload, message.retain
+            message.topic, bytes(message.payload), message.retain
         )
 
     def __enter__(self) -> Self:

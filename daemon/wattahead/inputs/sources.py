@@ -48,6 +48,13 @@ class Source:
             raise BadPayload("implausible", f"{repr(raw)[:40]} {self.unit.symbol} is implausible; is `unit` right?")
         return value
 
+    def shows_no_use(self, document: Any) -> bool:
+        """A Shelly's events omit an unchanged power, but each minute they give the last three minutes' energy."""
+        fields = (self.field,) if self.field else self.candidates
+        paths = tuple(field.replace(".apower", ".aenergy.by_minute") for field in fields if field.endswith(".apower"))
+        path = first_field(document, paths)
+        return path is not None and look_up(document, path) == [0, 0, 0]
+
     def own_time_s(self, document: Any) -> float | None:
         try:
             return to_time_s(look_up(document, self._time_field)) if self._time_field else None

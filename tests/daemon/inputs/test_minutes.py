@@ -207,3 +207,22 @@ def test_a_counters_energy_is_paid_out_in_full(steps):
     for at_s, total_wh in np.cumsum(steps, axis=0).tolist():
         feed.send(60 + at_s, "plug", 1000 + total_wh)
     assert feed.until(len(feed.closed) + 17).kwh("plug") == pytest.approx(total_wh / 1000, rel=1e-5)
+
+
+def test_a_very_fast_timer_is_learned_too():
+    assert Feed(plug={}).every(0.1, "plug", [3000] * 100).until(3).health("plug")["stale"]
+
+
+def test_a_timer_that_does_not_come_back_after_an_outage_turns_stale():
+    feed = Feed(timed={}, silent={}, mains={}).send(0, "silent", 900).every(10, "timed", [50] * 12).until(2)
+    feed.inputs.connection_lost(START_S + 120)
+    feed.send(130, "mains", 5).until(5)
+    assert (feed.health("timed")["status"], feed.health("silent")["status"]) == ("stale", "waiting")
+
+
+@pytest.mark.parametrize(("by_minute", "watts"), [([0, 0, 0], 0), ([0, 900, 0], NAN)])
+def test_a_shelly_that_sends_only_its_counter_is_known_to_be_idle(by_minute, watts):
+    event = {"method": "NotifyStatus", "params": {"switch:0": {"aenergy": {"total": 7, "by_minute": by_minute}}}}
+    feed = Feed(plug={"topic": "p/events/rpc"}).every(60, "p/events/rpc", [event] * 9).until(9)
+    assert_array_equal(feed.kept("plug"), watts)
+    assert feed.dropped == {}

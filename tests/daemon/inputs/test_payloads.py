@@ -92,9 +92,9 @@ def test_bad_payloads_are_logged_rarely_and_do_not_end_the_reading():
 
 def test_a_flood_is_thinned_but_its_last_message_counts():
     feed = Feed(plug={}, other={})
-    feed.every(1e-4, "plug", range(5000)).send(0.5, "other", 7).until(2)
-    assert feed.dropped == {"too_fast": 5000 - MAX_MESSAGES_PER_S - 1}
-    assert (feed.published("plug")[1], feed.published("other")[1]) == (4999, 7)
+    feed.every(1e-5, "plug", range(12_000)).send(0.5, "other", 7).until(2)
+    assert feed.dropped == {"too_fast": 12_000 - MAX_MESSAGES_PER_S - 1}
+    assert (feed.published("plug")[1], feed.published("other")[1]) == (11_999, 7)
 
 
 DOCUMENTS = st.recursive(
