@@ -66,4 +66,4 @@ def _carry(seen_w: Floats, later_w: Floats, variance: float) -> Floats:
     prior = _CARRY_PRIOR * variance + 1e-6
     weights = np.linalg.solve(seen_w.T @ seen_w + prior * np.eye(2), seen_w.T @ later_w)
     left = (np.sum((later_w - seen_w @ weights) ** 2) + prior) / (len(later_w) * variance + prior)
-    return np.append(weights, np.sqrt(min(left, 1)))
+    return np.append(weights, np.sqrt(min(float(left), 1.0)))

@@ -103,7 +103,7 @@ class Hsmm(ChsmmPath):
 
 def state_features(state: Ints) -> Floats:
     """One column a state, since states are not numbers on a scale. An unknown state has none."""
-    return (state[:, None] == np.arange(STATES)) * _STATE_SCALE
+    return np.where(state[:, None] == np.arange(STATES), _STATE_SCALE, 0.0)
 
 
 def epoch_features(state: Ints, duration_min: Ints, extra: Floats) -> Floats:

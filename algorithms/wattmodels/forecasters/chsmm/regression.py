@@ -38,7 +38,7 @@ def fit_softmax(features: Floats, allowed: Bools, weights: Floats | None = None)
         return float(counts @ np.log(total / seen)), (slope @ features).ravel()
 
     curvature = (mask * (counts / mask.sum(axis=0))) @ features**2 / 2
-    found = np.zeros((features.shape[1], len(possible)))
+    found = np.zeros((features.shape[1], allowed.shape[1]))
     found[:, possible] = rotation @ _most_probable(loss, curvature.ravel()).reshape(len(mask), -1).T
     found[0, ~possible] = IMPOSSIBLE
     return found

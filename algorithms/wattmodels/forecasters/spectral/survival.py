@@ -12,7 +12,9 @@ OFF, ON = 0, 1
 KNOTS_MIN = np.unique(np.geomspace(1, RECENT_MIN + NEXT_MIN + 1, 48).round().astype(np.intp))
 _POSITION = np.interp(np.arange(KNOTS_MIN[-1]), KNOTS_MIN, np.arange(len(KNOTS_MIN)))
 _KNOT, _BEYOND_KNOT = _POSITION.astype(np.intp), (_POSITION % 1).astype(np.float32)
-_NEVER_ENDING = 1e-4  # a share of spells, added to both sides of 0/0: what has outlived all others goes on
+# Added to each curve, this settles 0/0. An OFF spell that has outlived all others goes on, since some pairs are never
+# ON. For an ON spell it fades as 1 / duration, which takes the spell to be halfway through.
+_TAIL = (1e-4 / np.maximum(np.arange(KNOTS_MIN[-1]), 1) ** np.array([[OFF], [ON]])).astype(np.float32)
 
 
 def pair_index(first: Ints, second: Ints) -> Ints:
@@ -33,7 +35,8 @@ def staying_chance(curves: Floats, pair: Ints, is_on: Bools, elapsed_min: Ints, 
     duration_min = np.minimum(elapsed_min, RECENT_MIN)[..., None] + np.concatenate([[0], leads_min])
     at = ((pair * 2 + is_on) * len(KNOTS_MIN))[..., None] + _KNOT.take(duration_min)
     before = curves.take(at)
-    share = before + (curves.take(at + 1) - before) * _BEYOND_KNOT.take(duration_min) + _NEVER_ENDING
+    share = before + (curves.take(at + 1) - before) * _BEYOND_KNOT.take(duration_min)
+    share += _TAIL.take(duration_min + is_on[..., None] * _TAIL.shape[1])
     return np.asarray(share[..., 1:] / share[..., :1])
 
 
@@ -87,7 +90,7 @@ def fit_on_after(curves: Floats, nodes: int) -> Floats:
     kinds, fresh = np.array([False, True]), np.ones((nodes, 2), np.intp)
     lasts = staying_chance(curves, single, kinds, fresh, np.arange(NEXT_MIN + 1))
     ends = -np.diff(lasts, axis=2)
-    on_after = lasts[..., :-1] * kinds[:, None]
+    on_after: Floats = lasts[..., :-1] * kinds[:, None]
     for minute in range(1, NEXT_MIN):
         on_after[..., minute] += (ends[..., :minute] * on_after[:, ::-1, minute - 1 :: -1]).sum(axis=2)
     return on_after

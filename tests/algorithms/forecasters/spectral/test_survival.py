@@ -56,9 +56,11 @@ def test_distances_follow_equations_5_7_and_13():
     assert np.array_equal(one_off, one_off.transpose(0, 2, 1))
 
 
-def test_a_spell_that_has_outlived_all_others_goes_on():
-    stays = staying_chance(curves_of(spells(5, 3, 5, 3, 1)), np.array(0), np.array(True), np.array(9000), LEADS_MIN)
-    assert stays == pytest.approx(1)
+def test_having_outlived_all_others_an_off_spell_goes_on_and_an_on_spell_is_halfway():
+    curves, is_on = curves_of(spells(5, 3, 5, 3, 1)), np.array([False, True])
+    stays = staying_chance(curves, np.array(0), is_on, np.array([9000, 20]), LEADS_MIN)
+    assert stays[OFF] == pytest.approx(1)
+    assert stays[ON, 19] == pytest.approx(0.5)
 
 
 def test_the_chance_of_being_on_agrees_with_counting():
