@@ -27,7 +27,7 @@ class Lstm:
     def fit(self, past: Past, seed: int) -> Fitted:
         if find_spec("torch") is None:
             raise ModuleNotFoundError(
-                "training the lstm model needs PyTorch, from the `lstm` extra: pip install 'wattahead[lstm]'",
+                "training the lstm model needs PyTorch, from wattahead's `lstm` extra",
                 name="torch",
             )
         rows = [row for row, meter in enumerate(past.meters) if _trainable_min(past, meter.name) >= MIN_HISTORY_MIN]

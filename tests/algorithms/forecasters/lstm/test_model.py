@@ -89,6 +89,6 @@ def test_it_needs_three_days(washed):
 
 def test_without_torch_a_fit_names_the_extra_and_a_forecast_still_works(fitted, washed, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
-    with pytest.raises(ModuleNotFoundError, match=r"wattahead\[lstm\]"):
+    with pytest.raises(ModuleNotFoundError, match="`lstm` extra"):
         Lstm().fit(washed, 0)
     assert DRYER in forecast(fitted, washed)
