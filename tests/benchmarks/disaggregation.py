@@ -42,20 +42,24 @@ def print_rows(title, rows):
     print(title, table.round(2).to_string(), table.agg(["mean", "min"]).round(2).to_string(), sep="\n", flush=True)
 
 
-def taught():
-    for lean in (False, True):
-        rows = []
-        for house, start in OTHERS:
-            traces = refit(house, start)
-            found, row = estimates(traces, start, PLUGS, lean), {}
-            for name in PLUGS:
-                actual_w = traces[name][TRAIN_MIN:]
-                known = np.isfinite(found[name] + actual_w)
-                row[name] = f1(found[name], actual_w)
-                row[f"{name} energy"] = found[name][known].sum() / actual_w[known].sum()
-                row[f"{name} idle"] = np.mean(found[name][known & (actual_w < 5)] < 5)
-            rows.append(row)
-        print_rows(f"Taught, lean={lean}: F1, energy over the plug's, share of idle minutes left idle", rows)
+def taught(stretches=OTHERS, lean=False):
+    rows = []
+    for house, start in stretches:
+        traces = refit(house, start)
+        found, row = estimates(traces, start, PLUGS, lean), {}
+        for name in PLUGS:
+            actual_w = traces[name][TRAIN_MIN:]
+            known = np.isfinite(found[name] + actual_w)
+            row[name] = f1(found[name], actual_w)
+            row[f"{name} energy"] = found[name][known].sum() / actual_w[known].sum()
+            row[f"{name} idle"] = np.mean(found[name][known & (actual_w < 5)] < 5)
+        rows.append(row)
+    print_rows(f"Taught, lean={lean}: F1, energy over the plug's, share of idle minutes left idle", rows)
+
+
+def scored():
+    taught(SCORED)
+    taught(SCORED, lean=True)
 
 
 def fridge():
@@ -85,7 +89,7 @@ def discovered():
 
 
 def backtest():
-    """Discovery through the whole engine, retrained weekly, from a file that holds only the mains."""
+    """Discovery through the whole engine, from a file that holds only the mains."""
     for house, start in SCORED:
         table = pd.DataFrame(refit(house, start))
         table.index = pd.date_range(start, periods=len(table), freq="min", tz="UTC", name="timestamp")
@@ -94,7 +98,7 @@ def backtest():
             table[["mains"]].to_csv(history)
             origins.touch()
             flags = ["--timezone", "Europe/London", "--test-from", table.index[TRAIN_MIN].isoformat()]
-            flags += ["--at", origins, "--models", "persistence", "--out", folder]
+            flags += ["--at", origins, "--models", "persistence", "--retrain-days", "28", "--out", folder]
             subprocess.run([sys.executable, "-m", "wattahead", "backtest", history, *flags], check=True)
             states = pd.read_csv(Path(folder, "states.csv"), usecols=["time", "meter", "power_w"], parse_dates=["time"])
         test = table.iloc[TRAIN_MIN:].dropna(subset="mains")
@@ -132,6 +136,6 @@ def cost():
 
 
 if __name__ == "__main__":
-    for part in (taught, fridge, discovered, backtest, cost):
+    for part in (taught, scored, fridge, discovered, backtest, cost):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()
