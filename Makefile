@@ -11,7 +11,7 @@ demo: $(VENV)/.demo  ## A simulated home through the real daemon; ARGS="--minute
 	$(BIN)/wattahead demo $(ARGS)
 
 test: lint system-packages  ## Lint, types and every test but the long ones
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -62,7 +62,8 @@ class Blend:
         means = score / score[:, COUNT, None]
         rmse_w = np.sqrt(means[:, SQUARED])
         baseline_w = min(rmse_w[ledger.members.index(name)] for name in BASELINES)
-        weights = self._solved(ledger.tallies["present"])[row, :, :, 0].mean(axis=(0, 1))
+        by_regime = self._solved(ledger.tallies["present"])[row, :, :, 0].mean(axis=1)
+        weights = normalised(ledger.tallies["loss"][row, :, :, 0].sum(axis=1) + 1e-9) @ by_regime  # as each matters
         return [
             Accuracy(
                 meter=meter,

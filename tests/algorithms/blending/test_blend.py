@@ -1,0 +1,127 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from tests.support.homes import MONDAY_MIN, past_of
+from wattmodels.blending import weights
+from wattmodels.blending.blend import Blend
+from wattmodels.blending.near_term import opened_by_next, peak_chance
+from wattmodels.blending.panel import Panel
+from wattmodels.blending.summary import MEAN, P10, P90, P_ON, RANGE, Summary
+from wattmodels.forecasters.profile import Profile
+from wattmodels.localtime import DAY_MIN
+from wattmodels.types import Grid, Paths
+
+LEVELS = np.array([-1.2816, 0, 1.2816])
+
+
+class Scripted:
+    """A panel whose members say a fixed mean and spread."""
+
+    def __init__(self, past, members):
+        self.past, self._members = past, members
+
+    def summary(self, name):
+        mean_w, spread_w = self._members[name]
+        curves = np.tile(np.r_[mean_w, mean_w + spread_w * LEVELS, 1][None, :, None], 180).astype(np.float32)
+        return Summary(Grid.at(self.past.origin_min, "next"), curves, 3 * curves[:, :4, 0], np.array([True]))
+
+
+def taught(members, priors, days=14, held_back=None):
+    """A blend that has watched its members forecast 1,000 W with a spread of 100."""
+    past = past_of({"mains": np.random.default_rng(0).normal(1000, 100, days * DAY_MIN)})
+    blend = Blend("next", priors, ["mains"], held_back)
+    for origin_min in range(MONDAY_MIN + 60, past.origin_min, 60):
+        panel = Scripted(past.seen_from(origin_min), members)
+        blend.ledger.settle(panel.past)
+        blend.learn_from(panel)
+    return blend, panel
+
+
+def test_a_summary_agrees_with_numpy():
+    watts = np.random.default_rng(0).gamma(1, 500, (37, 180)).astype(np.float32)
+    summary = Summary.of({1: Paths.sampled(watts, 300)}, 2, Grid(0, 1, 180))
+    assert summary.covered.tolist() == [False, True]
+    for found, samples in ((summary.curves[1, RANGE], watts), (summary.energy_wh[1, RANGE], watts.sum(axis=1) / 60)):
+        np.testing.assert_allclose(found, np.quantile(samples, [0.1, 0.5, 0.9], axis=0, method="hazen"), rtol=1e-4)
+
+
+def test_least_squares_weights_agree_with_a_general_solver():
+    rng = np.random.default_rng(1)
+    errors = rng.normal(size=(300, 1)) * [1, 1.2, 3, 1] + rng.normal(size=(300, 4)) * [0.5, 0.7, 0.2, 0.1]
+    gram, prior, pull = errors.T @ errors, np.array([0.5, 0.3, 0.2, 0]), weights._PRIOR_FORECASTS * 0.5
+    slow = minimize(
+        lambda w: (w @ gram @ w + pull * ((w - prior) ** 2).sum()) / 300,
+        prior,
+        bounds=[(0, 1)] * 3 + [(0, 0)],
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
+        tol=1e-12,
+    )
+    np.testing.assert_allclose(weights.least_squares_weights(gram, np.array(0.5), prior), slow.x, atol=1e-3)
+
+
+def test_errors_overrule_the_prior_and_are_reported():
+    blend, panel = taught({"persistence": (1600, 100), "profile": (1000, 100)}, {"persistence": 0.9, "profile": 0.1})
+    assert np.abs(blend.forecast(panel).curves[0, MEAN] - 1000).max() < 50
+    scores = {each.model: each for each in blend.accuracy({"mains": 0})}
+    assert scores["profile"].weight > 0.9
+    assert scores["profile"].rmse_w == pytest.approx(100, rel=0.05)
+    assert scores["profile"].coverage == pytest.approx(0.8, abs=0.03)
+    assert scores["persistence"].skill == pytest.approx(1 - np.hypot(600, 100) / 100, rel=0.06)
+
+
+@pytest.mark.parametrize("spread_w", [50, 200])
+def test_ranges_that_are_too_narrow_or_too_wide_are_mended(spread_w):
+    blend, panel = taught({"profile": (1000, spread_w)}, {"profile": 1})
+    curves = blend.forecast(panel).curves[0]
+    np.testing.assert_allclose(curves[P90] - curves[P10], 256, rtol=0.17)
+
+
+def test_a_model_that_was_held_back_has_no_weight():
+    members = {"persistence": (1600, 100), "profile": (1000, 100)}
+    blend, panel = taught(members, {"persistence": 0.5, "profile": 0.5}, 2, {"profile": ["mains"]})
+    np.testing.assert_allclose(blend.forecast(panel).curves[0, MEAN], 1600, rtol=1e-4)
+
+
+def test_the_ledger_follows_a_meter_to_its_new_row():
+    blend, _ = taught({"profile": (1000, 50)}, {"profile": 1}, 1)
+    moved = Blend("next", {"profile": 1}, ["new_plug", "mains"]).ledger
+    moved.restore(blend.ledger.save(), None)
+    np.testing.assert_array_equal(moved.tallies["log_stretch"][1], blend.ledger.tallies["log_stretch"][0])
+    assert moved.tallies["log_stretch"][1].any()
+    assert not moved.tallies["log_stretch"][0].any()
+
+
+@pytest.mark.parametrize(
+    ("failure", "cause"),
+    [
+        (lambda *_: 1 / 0, "profile: ZeroDivisionError"),
+        (lambda *_: {0: Paths.sampled(np.full((3, 180), np.nan), 0)}, "profile: not a number"),
+        (lambda *_: {0: Paths.sampled(np.ones((3, 7)), 0)}, "profile: ValueError"),
+    ],
+)
+def test_a_failing_member_is_counted_and_the_others_carry_on(monkeypatch, failure, cause):
+    monkeypatch.setattr(Profile, "forecast", failure)
+    past = past_of({"mains": [100] * 59 + [700]})
+    panel = Panel({}, past, Grid.at(past.origin_min, "next"), lean=False)
+    summary = Blend("next", {"persistence": 0.1, "profile": 0.9}, ["mains"]).forecast(panel)
+    np.testing.assert_allclose(summary.curves[0, MEAN], 700, rtol=1e-4)
+    assert panel.faults == Counter([cause])
+
+
+def test_the_chance_of_a_peak_counts_the_minutes_already_seen():
+    past = past_of({"mains": [0] * 15 + [3000] * 10})
+    paths = Paths.sampled(np.outer([0, 1000, 2000, 4000], np.ones(180)), 10)
+    assert peak_chance(paths, past, 0, 2500) == (3000, 0.5)  # the last five minutes must pass 1,500 W
+
+
+def test_a_running_wash_opens_the_day_and_leaves_the_rest():
+    past, grid = past_of({"washer": [0] * 60 + [2000] * 5}), Grid(MONDAY_MIN + 60, 15, 192)
+    idle = Summary.of({0: Paths.sampled(np.zeros((2, 192)), 10)}, 1, grid)
+    day = opened_by_next(idle, {0: Paths.sampled(np.tile(np.r_[[2000.0] * 25, [0] * 155], (2, 1)), 10)}, past)
+    assert day.curves[0, MEAN, :2].min() > 1600
+    assert day.curves[0, P_ON, :2].min() > 0.8
+    assert not day.curves[0, :, 2:].any()
+    assert day.energy_wh[0, MEAN] == pytest.approx(day.curves[0, MEAN].sum() / 4)

@@ -1,0 +1,119 @@
+import json
+from dataclasses import asdict, replace
+
+import numpy as np
+import pytest
+
+from tests.support.homes import MONDAY_MIN, history_of, spec_of
+from tests.support.trained import TRAINED_MIN, WASH_MIN, home_at, small_home
+from wattmodels.bundle import Bundle
+from wattmodels.history import History, Readings
+from wattmodels.localtime import DAY_MIN
+from wattmodels.types import HORIZONS, Meter, Snapshot
+
+END_MIN = TRAINED_MIN + 8 * 60 + 7
+
+
+def published(home):
+    forecasts = {(horizon, model): home.outlook(horizon, model) for horizon in HORIZONS for model in ("blend", "hmm")}
+    assert not home.faults
+    return {
+        "forecasts": {key: {name: asdict(each) for name, each in found.items()} for key, found in forecasts.items()},
+        "rest": (home.states(), home.alerts(), home.occupancy(), home.accuracy()),
+    }
+
+
+def stored(snapshot):
+    meta = json.loads(json.dumps(snapshot.meta, allow_nan=False))
+    return Snapshot(meta, {name: values.copy() for name, values in snapshot.arrays.items()})
+
+
+@pytest.fixture(scope="module")
+def in_one_go():
+    spec, history, bundle = small_home()
+    home = home_at(spec, bundle, history, TRAINED_MIN)
+    events = home.observe(history.between(TRAINED_MIN, END_MIN))
+    assert [event.kind for event in events if event.meter == "washer"] == ["started", "finished"]
+    return events, published(home)
+
+
+def test_asking_each_minute_changes_nothing(in_one_go):
+    spec, history, bundle = small_home()
+    home, events = home_at(spec, bundle, history, TRAINED_MIN), []
+    for minute in range(TRAINED_MIN, END_MIN):
+        events += home.observe(history.between(minute, minute + 1))
+        if minute % 7 == 0:
+            published(home)
+            home.rest()
+    np.testing.assert_equal((events, published(home)), in_one_go)
+
+
+def test_a_restart_in_the_middle_of_a_wash_changes_nothing(in_one_go):
+    spec, history, bundle = small_home()
+    first, stop_min = home_at(spec, bundle, history, TRAINED_MIN), WASH_MIN + 31
+    events = first.observe(history.between(TRAINED_MIN, stop_min))
+    second = home_at(
+        spec, Bundle.from_snapshot(stored(bundle.to_snapshot())), history, stop_min, stored(first.checkpoint())
+    )
+    assert second.states()["washer"].cycle is not None
+    assert second.states() == first.states()
+    events += second.observe(history.between(stop_min, END_MIN))
+    np.testing.assert_equal((events, published(second)), in_one_go)
+
+
+def test_forecasts_are_ordered_and_start_at_the_origin(in_one_go):
+    for (horizon, _), forecasts in in_one_go[1]["forecasts"].items():
+        for each in forecasts.values():
+            assert each["grid"]["start_min"] == (END_MIN if horizon == "next" else END_MIN - 7)
+            assert (
+                np.diff([np.zeros_like(each["p10_w"]), each["p10_w"], each["p50_w"], each["p90_w"]], axis=0) >= -1e-3
+            ).all()
+            assert each["energy_wh"]["p10"] <= each["energy_wh"]["p50"] <= each["energy_wh"]["p90"]
+
+
+def test_there_is_a_forecast_from_the_first_minute():
+    history = history_of({"mains": [640], "silent": [np.nan]}, MONDAY_MIN + 3)
+    home = home_at(spec_of(history), None, history, MONDAY_MIN + 3)
+    assert home.outlook("next") == {}
+    home.observe(history)
+    for horizon in HORIZONS:
+        assert set(home.outlook(horizon)) == {"mains", "total", "base"}
+        np.testing.assert_allclose(home.outlook(horizon)["total"].mean_w, 640, rtol=1e-4)
+    assert home.outlook("day", "hmm")["total"].model == "persistence"
+
+
+@pytest.mark.parametrize("jump_min", [180, -5, 50 * 365 * DAY_MIN])
+def test_a_clock_jump_leaves_a_wash_its_elapsed_time(jump_min):
+    spec, history, bundle = small_home()
+    home = home_at(spec, bundle, history, WASH_MIN - 30)
+    home.observe(history.between(WASH_MIN - 30, WASH_MIN + 10))
+    before = home.states()["washer"]
+    home.jump_to(home.now_min + jump_min)
+    assert home.states()["washer"].elapsed_min == before.elapsed_min
+    later = history.between(WASH_MIN + 10, WASH_MIN + 40).minutes
+    assert not [
+        each for each in home.observe(History.of_minutes(replace(later, start_min=home.now_min))) if each.is_alert
+    ]
+    assert home.states()["washer"].cycle.started_min == before.cycle.started_min + jump_min
+    assert published(home)["forecasts"]["next", "blend"]["washer"]["grid"]["start_min"] == WASH_MIN + 40 + jump_min
+
+
+@pytest.mark.parametrize("down_min", [30, 400 * DAY_MIN])
+def test_downtime_is_a_gap_but_no_fault_of_the_meters(down_min):
+    spec, history, bundle = small_home()
+    home = home_at(spec, bundle, history, TRAINED_MIN)
+    back = Readings(history.names, TRAINED_MIN + down_min, 1, np.array([[300], [0]], np.float32))
+    assert not [event for event in home.observe(History.of_minutes(back)) if event.is_alert]
+    np.testing.assert_array_equal(home.recent_minutes().values[0, -3:], [np.nan, np.nan, 300])
+    assert np.isfinite(home.outlook("day")["total"].mean_w).all()
+
+
+def test_a_changed_config_keeps_the_bundle_and_can_name_and_defer_a_discovered_load():
+    spec, history, bundle = small_home()
+    changed = replace(spec, meters=(Meter("new"), *spec.meters), loads={"load_1": Meter("boiler", deferrable=True)})
+    home = home_at(changed, bundle, history, TRAINED_MIN, home_at(spec, bundle, history, TRAINED_MIN).checkpoint())
+    assert home.outlook("next", "chsmm")["boiler"].model == "chsmm"
+    assert home.meters["boiler"].discovered
+    watts = {name: home.past.minutes.watts[row] for name, row in home.rows.items()}
+    assert watts["boiler"].max() > 1000
+    np.testing.assert_allclose(watts["base"] + watts["boiler"], watts["total"], atol=0.01)
