@@ -47,9 +47,8 @@ class Load:
     def of(cls, fitted: Arrays | None, kind: str | None) -> Self:
         """What was learned, with the kind's word for whatever history has not yet shown."""
         nature, standby_w, on_w, working_w = fitted["load"].tolist() if fitted else (0, 0.0, _MARGIN_W, 0.0)
-        if nature == Nature.HAND_STARTED and kind in COLD_KINDS:  # one in a cold garage may rest all night
-            nature = Nature.THERMOSTATIC
-        elif nature == Nature.UNKNOWN and kind in THERMOSTATIC_KINDS:
+        mistaken = nature == Nature.HAND_STARTED and kind in COLD_KINDS  # one in a cold garage may rest all night
+        if mistaken or (nature == Nature.UNKNOWN and kind in THERMOSTATIC_KINDS):
             nature = Nature.THERMOSTATIC
         elif nature == Nature.UNKNOWN and kind in TYPICAL_RUN_MIN:
             nature = Nature.HAND_STARTED
