@@ -12,7 +12,7 @@ from tests.support.servers import wait_until
 from wattahead.cli import main
 from wattahead.errors import UserError
 from wattahead.outputs import notify
-from wattahead.outputs.notify import MAX_WAITING, Notifier
+from wattahead.outputs.notify import Notifier
 from wattahead.settings.integrations import NotifySettings
 from wattmodels.results import Event
 
@@ -82,14 +82,16 @@ def test_a_late_note_says_when_it_happened_and_an_old_one_is_given_up(monkeypatc
     assert [note["message"] for note in phone.accepted] == ["At 10:05: Done after 95 min."]
 
 
-def test_a_hung_service_holds_up_nothing_and_the_queue_is_bounded():
+def test_a_hung_service_holds_up_nothing_and_the_queue_is_bounded(monkeypatch):
+    monkeypatch.setattr(notify, "MAX_WAITING", 3)
     with Receiver() as phone, notifier_for(url_of(phone)) as notifier:
         phone.awake.clear()
         notifier.send(view_with(FINISHED))
         wait_until(lambda: phone.requests)
-        notifier.send(view_with(*[RAISED] * (MAX_WAITING + 7)))
+        notifier.send(view_with(*[RAISED] * 10))
         assert (notifier.health()["dropped"], phone.accepted) == (7, [])
         phone.awake.set()
+        wait_until(lambda: notifier.health()["sent"] == 4)
 
 
 def test_a_missing_extra_is_named_only_when_it_is_needed(monkeypatch):
