@@ -67,10 +67,10 @@ class _Frame:
     high_w: float
 
     def x(self, time_min: ArrayLike) -> Floats:
-        return (np.asarray(time_min, float) - self.start_min) / (self.end_min - self.start_min)
+        return np.asarray(np.subtract(time_min, self.start_min) / (self.end_min - self.start_min), float)
 
     def y(self, power_w: ArrayLike) -> Floats:
-        return (self.high_w - np.asarray(power_w, float)) / (self.high_w - self.low_w)
+        return np.asarray(np.subtract(self.high_w, power_w) / (self.high_w - self.low_w), float)
 
     def line(self, edges_min: Ints, power_w: Floats) -> str:
         """Steps, since each value is an interval's mean. A missing one lifts the pen."""
