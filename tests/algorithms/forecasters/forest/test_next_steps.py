@@ -4,7 +4,7 @@ from datetime import UTC
 
 import numpy as np
 import pytest
-from sklearn.tree import ExtraTreeRegressor
+from sklearn.tree import DecisionTreeRegressor
 
 from wattmodels.forecasters.forest.next import fitting
 from wattmodels.forecasters.forest.next.features import LOOKBACK_MIN, describe
@@ -40,8 +40,8 @@ def test_a_forecast_sees_the_features_that_the_fit_saw(longest_min):
 
 
 def test_the_members_of_a_leaf_are_moments_that_scikit_learn_puts_in_it(monkeypatch):
-    grown, fit = [], ExtraTreeRegressor.fit
-    monkeypatch.setattr(ExtraTreeRegressor, "fit", lambda tree, *data: grown.append(tree) or fit(tree, *data))
+    grown, fit = [], DecisionTreeRegressor.fit
+    monkeypatch.setattr(DecisionTreeRegressor, "fit", lambda tree, *data: grown.append(tree) or fit(tree, *data))
     watts = switching_w(1, 2 * DAY_MIN)
     size = Size(history_min=2 * DAY_MIN, moments=900, trees=3, moments_per_tree=500, members=4, paths=8)
     trace = Trace(len(watts), watts, np.ones(len(watts), bool))

@@ -18,11 +18,11 @@ class NextForest:
     """An analogue forecaster: every sample path is a stretch of the meter's own record.
 
     Each minute is described by about fifty features: recent levels, how long the meter has been above or below
-    three thresholds, the age and energy of the cycle, the time of day. Extra trees (Geurts, Ernst and Wehenkel)
-    are grown on them to predict the shape of the next three hours, so two moments share a leaf when they are alike
-    in the ways that decide the future. As in Meinshausen's quantile regression forests, the forecast is not the
-    leaves' mean but their members: what followed each is one path. A dishwasher 40 minutes into its programme gets
-    the remainders of earlier washes, second heating and all.
+    three thresholds, the age and energy of the cycle, the time of day. Randomised trees are grown on them to predict
+    the shape of the next three hours, so two moments share a leaf when they are alike in the ways that decide the
+    future. As in a quantile regression forest, the forecast is not the leaves' mean but their members: what followed
+    each is one path. A dishwasher 40 minutes into its programme gets the remainders of earlier washes, second
+    heating and all.
 
     Trees know only the days that they were grown on, and a thermostat's pace drifts. So some paths come from the
     last day instead, the more the better it matches, and from repeating the last cycle if the rhythm is steady.
@@ -90,5 +90,6 @@ def _summed(terms: list[Sample], trace: Trace, on_w: float) -> Paths:
     """Meters disagree a little, so a rest may dip below zero. The sum may only if the meter itself lately has."""
     watts, mean_w = (sum(each[1:], start=each[0]) for each in zip(*terms, strict=True))
     if trace.watts.min() >= 0:
-        watts, mean_w = watts if watts.min() >= 0 else np.maximum(watts, 0), np.maximum(mean_w, 0)
-    return Paths(watts, mean_w, np.add.reduce(watts > on_w, dtype=np.uint16) / np.float32(len(watts)))
+        watts, mean_w = np.maximum(watts, 0), np.maximum(mean_w, 0)
+    running = (watts > on_w).sum(axis=0, dtype=np.uint16)
+    return Paths(watts, mean_w, running / np.float32(len(watts)))

@@ -1,6 +1,6 @@
 """Describe a moment by the day before it. Fitting and forecasting share this one function.
 
-Extra trees draw thresholds evenly between a feature's extremes, so watts are given as square roots and minutes as
+Half the trees draw thresholds evenly between a feature's extremes, so watts are given as square roots and minutes as
 logarithms: that puts the cuts where the differences matter.
 """
 

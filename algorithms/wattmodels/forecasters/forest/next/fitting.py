@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
-from sklearn.tree import ExtraTreeRegressor
+from sklearn.tree import DecisionTreeRegressor
 
 from wattmodels.forecasters.forest.next.features import LOOKBACK_MIN, describe
 from wattmodels.forecasters.forest.next.library import Library, Size
@@ -14,12 +14,13 @@ from wattmodels.types import NEXT_MIN, Floats, Ints
 
 _MIN_MOMENTS = 6 * HOUR_MIN
 _KNOWN_BEFORE_MIN = 10  # just after a gap, the features describe the gap
-_MIN_LEAF = 7  # a dishwasher would like fewer, and a noisy mains more
-_FEATURES_TRIED = 0.4  # at each split; twice as many take half as long again and gain nothing
+_MIN_LEAF = 6  # a dishwasher would like fewer, and a noisy mains more
+# Trees that differ average better. They take turns at the way of splitting (with the share of features tried)...
+_SPLITTERS = (("random", 0.4), ("best", 0.12))
+_LEAD_DECAYS_MIN = (12, 40, 150)  # ...and at how soon they stop caring about later leads
 _BUCKET_EDGES_MIN = np.array([0, 2, 5, 10, 16, 23, 31, 40, 50, 62, 90, 130, NEXT_MIN])
-_LEAD_DECAY_MIN = 40  # far leads are mostly chance, and splits that chase them are wasted
 _COMPRESSION = 0.8  # a power of the watts: one would suit the mean, a half the quantiles
-_SHAPES = 8  # the time to grow a tree rises with the number of its outputs
+_SHAPES = 6  # the time to grow a tree rises with the number of its outputs
 _ACTIVITY_BOOST = 6  # about six in seven draws go by activity, and the others evenly
 
 
@@ -79,24 +80,26 @@ def _draw_moments(unusual_w: Floats, usable: Ints, count: int, rng: np.random.Ge
 
 
 def _future_shapes(above_floor_w: Floats, moments: Ints) -> Floats:
-    """[moment, shape]: what the trees learn to predict, as the main components of the next three hours."""
+    """[decay, moment, shape]: what the trees learn to predict, as the main components of the next three hours."""
     running_sum = np.concatenate([[0], np.cumsum(np.maximum(above_floor_w, 0) ** _COMPRESSION, dtype=np.float64)])
     widths_min = np.diff(_BUCKET_EDGES_MIN)
     leads_min = _BUCKET_EDGES_MIN[:-1] + widths_min / 2
     means = np.diff(running_sum[moments[:, None] + _BUCKET_EDGES_MIN]) / widths_min
-    weighted = (means - means.mean(axis=0)) * np.sqrt(widths_min * np.exp(-leads_min / _LEAD_DECAY_MIN))
-    return np.asarray(weighted @ np.linalg.eigh(weighted.T @ weighted).eigenvectors[:, -_SHAPES:])
+    importance = widths_min * np.exp(-leads_min / np.array(_LEAD_DECAYS_MIN)[:, None, None])
+    weighted = (means - means.mean(axis=0)) * np.sqrt(importance)
+    return np.asarray(weighted @ np.linalg.eigh(weighted.mT @ weighted).eigenvectors[..., -_SHAPES:])
 
 
 def _grow(features: Floats, shapes: Floats, size: Size, rng: np.random.Generator) -> tuple[Trees, Ints]:
     """Each tree sees its own draw of the moments, which is quicker than all of them and no less accurate."""
     estimators, members = [], []
-    for _ in range(size.trees):
+    for number in range(size.trees):
         seen = np.sort(rng.choice(len(features), min(size.moments_per_tree, len(features) * 4 // 5), replace=False))
-        tree = ExtraTreeRegressor(
-            min_samples_leaf=_MIN_LEAF, max_features=_FEATURES_TRIED, random_state=rng.integers(2**31)
+        splitter, tried = _SPLITTERS[number % len(_SPLITTERS)]
+        tree = DecisionTreeRegressor(
+            splitter=splitter, max_features=tried, min_samples_leaf=_MIN_LEAF, random_state=rng.integers(2**31)
         )
-        estimators.append(tree.fit(features[seen], shapes[seen]))
+        estimators.append(tree.fit(features[seen], shapes[number % len(shapes), seen]))
         members.append(seen[_pick_members(tree.apply(features[seen]), size.members, rng)])
     return Trees.of(SimpleNamespace(estimators_=estimators)), np.concatenate(members).astype(np.uint16)
 

@@ -20,8 +20,8 @@ class Size:
     paths: int
 
 
-FULL = Size(history_min=TRAINING_MIN, moments=20_000, trees=48, moments_per_tree=5000, members=5, paths=96)
-LEAN = Size(history_min=6 * WEEK_MIN, moments=6000, trees=20, moments_per_tree=2500, members=4, paths=32)
+FULL = Size(history_min=TRAINING_MIN, moments=20_000, trees=48, moments_per_tree=4500, members=5, paths=96)
+LEAN = Size(history_min=6 * WEEK_MIN, moments=6000, trees=18, moments_per_tree=2200, members=3, paths=32)
 _ARRAYS = ("record", "unit_w", "moments", "members", "marks_w", "days")
 
 
