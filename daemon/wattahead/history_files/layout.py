@@ -3,7 +3,6 @@
 import csv
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from wattahead.inputs.units import find_unit
 
 _DELIMITERS = "\t;,| "
 _MAX_CELL_LINES = 5
+_MAX_TITLE_ROWS = 60
 _TIME_NAME = re.compile(r"time|date|zeit|datum|last.?(?:changed|updated)|^(?:ts|start|epoch|unix|utc)(?![a-z])")
 # In a long table, the columns that say whose reading a row is. Each group is used only if those before it are absent.
 _LABEL_NAMES = (
@@ -83,7 +83,7 @@ def split_lines(lines: Sequence[str], delimiter: str) -> list[list[str]]:
 
 
 def find_layout(lines: Sequence[str]) -> Layout:
-    """`lines` are the file's first few hundred that are not empty."""
+    """`lines` are the file's first few hundred."""
     if not any(line.strip() for line in lines):
         raise UserError("it is empty")
     if lines[0].lstrip().startswith(("{", "[{", "[[", "<")):
@@ -128,19 +128,25 @@ def _is_dated(cell: str) -> bool:
 def _find_header(rows: list[list[str]]) -> tuple[int, int, int] | None:
     """The header's row, the first row of data, and the time's column. Titles may hold dates and delimiters too."""
     candidates = []
-    for index, row in enumerate(rows[:60]):
-        if not _is_heading(row):
+    for index, row in enumerate(rows[:_MAX_TITLE_ROWS]):
+        if not _is_heading(row[: MAX_SERIES + 1]):
             continue
         below = [later for later in range(index + 1, min(index + 40, len(rows))) if any(map(str.strip, rows[later]))]
-        for column, name in enumerate(row[:MAX_SERIES]):
-            named = bool(_TIME_NAME.search(name.lower()))
-            timed = [at for at in below if _has_time(rows[at], column) and (named or _is_dated(rows[at][column]))]
-            if timed:
-                between = sum(_is_heading(rows[at]) for at in below if at < timed[0])
-                varies = len({rows[at][column] for at in timed}) > 1
-                exact = name.strip(" _").lower() in ("time", "timestamp", "last_changed")
-                wide = sum(len(rows[at]) == len(row) for at in timed) * 2 > len(timed)
-                rank = (wide, named or not name.strip(), -between, exact, varies, named, -index, -column)
+        names = [name.strip(" _").lower() for name in row[: MAX_SERIES + 1]]
+        named = [column for column, name in enumerate(names) if _TIME_NAME.search(name)][:10]
+        for column in {*named, 0, 1, len(names) - 1}:
+            is_timed = is_time if column in named else _is_dated
+            if timed := [at for at in below if _has_time(rows[at], column) and is_timed(rows[at][column])]:
+                rank = (
+                    sum(len(rows[at]) == len(row) for at in timed) * 2 > len(timed),  # as wide as its rows
+                    column in named or not names[column],
+                    -sum(_is_heading(rows[at]) for at in below if at < timed[0]),
+                    names[column] in ("time", "timestamp", "last_changed"),
+                    len({rows[at][column] for at in timed}) > 1,
+                    not re.search("end|stop", names[column]),
+                    -index,
+                    -column,
+                )
                 candidates.append((rank, (index, timed[0], column)))
     if not candidates:
         return None
@@ -178,8 +184,10 @@ def _classify(delimiter: str, header: list[str], first_line: int, time_column: i
     unit = next((c for c in texts if names[c] in _UNIT_NAMES and any(map(find_unit, cells[c]))), None)
     groups = ([c for c in texts if names[c] in group and c != unit] for group in _LABEL_NAMES)
     labels = next(filter(None, groups), [])
-    if not labels and max(Counter(tuple(row[c] for c in time) for row in sample).values()) > 1:
-        labels = [c for c in texts if c != unit and len(set(cells[c])) > 1][:1]  # an unknown name, but times repeat
+    if not labels and len({tuple(row[c] for c in time) for row in sample}) < len(set(map(tuple, sample))) * 0.6:
+        # Times repeat, so something tells the rows apart: an id that is a number, or text under an unknown name.
+        labels = [c for c in rest if names[c] in _LABEL_NAMES[1] and c != unit and cells[c]]
+        labels = labels or [c for c in texts if c != unit and len(set(cells[c])) > 1][:1]
     values = [c for c in rest if c not in labels and c != unit and header[c]]
     if labels:
         named = [c for name in _VALUE_NAMES for c in values if names[c] == name and (cells[c] or name != "mean")]

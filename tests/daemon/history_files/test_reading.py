@@ -282,3 +282,10 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(read, content, edit
     except UserError:
         return
     assert not (np.abs(history.minutes.values) > 1e6).any()
+
+
+def test_numbered_meters_and_an_end_time_beside_the_start(read):
+    rows = "".join(f"{iso(at + 1)},{iso(at)},{meter},{100 * meter}\n" for at in range(3) for meter in (1, 2))
+    history = read(f"End time,Start time,Meter,Value\n{rows}").history
+    assert (history.names, history.start_min) == (("1", "2"), START_MIN)
+    assert history.minutes.values.tolist() == [[100] * 3, [200] * 3]
