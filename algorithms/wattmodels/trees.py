@@ -38,7 +38,7 @@ class Trees:
         firsts = np.cumsum([0, *sizes[:-1]])
         nodes = _Nodes(*(np.concatenate(part) for part in zip(*trees, strict=True)))
         is_split = ~nodes.is_leaf
-        link = np.where(nodes.is_leaf, -np.cumsum(nodes.is_leaf), np.cumsum(is_split) - 1)
+        link = np.where(is_split, np.cumsum(is_split) - 1, -nodes.is_leaf.astype(int).cumsum())
         link = link.astype(np.int16 if nodes.is_leaf.sum() < 2**15 else np.int32)
         children = np.stack([nodes.left, nodes.right], axis=1) + np.repeat(firsts, sizes)[:, None]
         return cls(

@@ -12,7 +12,6 @@ from wattmodels.forecasters.forest.next.library import Size
 from wattmodels.forecasters.forest.next.recent import KERNEL, MATCH_MIN, lags_and_odds, mismatches_by_lag, replayed_w
 from wattmodels.forecasters.forest.next.rhythm import repeats_w
 from wattmodels.forecasters.forest.next.sampling import levelled_w
-from wattmodels.forecasters.forest.next.smoothing import smoothed_w, tallies_w
 from wattmodels.forecasters.forest.next.traces import Trace
 from wattmodels.localtime import DAY_MIN, Calendar
 from wattmodels.types import NEXT_MIN
@@ -100,14 +99,3 @@ def test_a_path_is_moved_to_the_present_level_until_it_leaves_its_own():
     assert stays[0] == 850
     assert 805 < stays[-1] < 825
     assert idle.max() < 5
-
-
-def test_smoothing_keeps_what_all_episodes_show_and_spreads_what_one_does():
-    stretches_w = np.zeros((80, NEXT_MIN), np.float32)
-    stretches_w[:, 20:30] = 250
-    stretches_w[:10, 100:103] = 2000
-    starts = np.repeat(np.arange(8) * 240, 10)
-    mean_w = smoothed_w(stretches_w.mean(axis=0)[None], tallies_w(stretches_w, starts)[None])[0]
-    np.testing.assert_allclose(mean_w[15:35], stretches_w[0, 15:35], atol=20)
-    assert mean_w[100:103].max() < 150
-    assert mean_w.sum() == pytest.approx(stretches_w.mean(axis=0).sum(), rel=0.1)

@@ -71,7 +71,7 @@ class _Moments:
     sum_at: Ints  # and in `running_sum`, which has a leading zero for each series
 
     def before(self, ago_min: Ints | int) -> Floats:
-        return self.watts[self.at - ago_min]
+        return np.asarray(self.watts[self.at - ago_min])
 
     def sum_over(self, span_min: Ints) -> Floats:
         return np.asarray(self.running_sum[self.sum_at] - self.running_sum[self.sum_at - span_min])

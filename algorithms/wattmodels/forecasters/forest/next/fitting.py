@@ -43,7 +43,7 @@ def fit_library(trace: Trace, calendar: Calendar, size: Size, rng: np.random.Gen
 def _usable_moments(trace: Trace) -> Ints:
     unknown = np.concatenate([[0], np.cumsum(~trace.known)])
     moments = np.arange(_KNOWN_BEFORE_MIN, len(unknown) - NEXT_MIN)
-    return moments[unknown[moments + NEXT_MIN] == unknown[moments - _KNOWN_BEFORE_MIN]]
+    return np.asarray(moments[unknown[moments + NEXT_MIN] == unknown[moments - _KNOWN_BEFORE_MIN]])
 
 
 def _marks_w(watts: Floats) -> Floats:
@@ -109,7 +109,7 @@ def _pick_members(node: Ints, count: int, rng: np.random.Generator) -> Ints:
     _, sizes = np.unique(node, return_counts=True)
     fraction = (np.arange(count) + rng.random((len(sizes), 1))) / count
     places = (np.cumsum(sizes) - sizes)[:, None] + (fraction * sizes[:, None]).astype(int)
-    return np.argsort(node, kind="stable")[places]
+    return np.asarray(np.argsort(node, kind="stable")[places])
 
 
 def _quantised(watts: Floats) -> tuple[Ints, Floats]:

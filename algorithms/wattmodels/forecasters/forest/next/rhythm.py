@@ -29,4 +29,4 @@ def repeats_w(watts: Floats, threshold_w: float, paths: int, steps: int, rng: np
     cycles = (np.arange(1, steps + 1) + now - crossings[-1]) / period_min + 0.5
     pace = np.exp(rng.normal(0, wander + _LEAST_WANDER, (count, 1)) * np.sqrt(cycles) / 1.5)
     minutes = now - period_min + pace.cumsum(axis=1) % period_min
-    return np.interp(minutes, np.arange(len(watts)), watts).astype(np.float32)
+    return np.asarray(np.interp(minutes, np.arange(len(watts)), watts), np.float32)

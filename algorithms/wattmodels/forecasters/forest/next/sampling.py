@@ -11,7 +11,6 @@ from wattmodels.forecasters.forest.next.features import LOOKBACK_MIN, describe
 from wattmodels.forecasters.forest.next.library import Library
 from wattmodels.forecasters.forest.next.recent import MATCH_MIN, lags_and_odds, replayed_w
 from wattmodels.forecasters.forest.next.rhythm import repeats_w
-from wattmodels.forecasters.forest.next.smoothing import smoothed_w, tallies_w
 from wattmodels.forecasters.forest.next.traces import Trace
 from wattmodels.localtime import Calendar
 from wattmodels.trees import leaves_together
@@ -54,14 +53,11 @@ def sample(requests: Sequence[Request], calendar: Calendar, paths: int) -> list[
     lags_min, odds = lags_and_odds(watts, known, marks_w, np.array(rivals_w), np.array([one.days for one in libraries]))
     running_sum = odds.cumsum(axis=1)
     chances = running_sum / (1 + running_sum[:, -1:])
-
-    draws = [_draw(*each, paths) for each in zip(requests, starts, lags_min, chances, strict=True)]
-    paths_w, means_w, tallies = zip(*draws, strict=True)
-    return [Sample(*each) for each in zip(paths_w, smoothed_w(np.array(means_w), np.array(tallies)), strict=True)]
+    return [_draw(*each, paths) for each in zip(requests, starts, lags_min, chances, strict=True)]
 
 
-def _draw(request: Request, starts: Ints, lags_min: Ints, chances: Floats, paths: int) -> tuple[Floats, Floats, Floats]:
-    """The paths, the mean and its tallies. `chances` runs up over the lags; the trees get what is left of one."""
+def _draw(request: Request, starts: Ints, lags_min: Ints, chances: Floats, paths: int) -> Sample:
+    """Systematic sampling. `chances` adds up over the lags, and the trees get what it leaves of one."""
     library, watts, rng = request.library, request.trace.watts, request.rng
     floor_w, low_w, _, high_w = library.marks_w.tolist()
     rhythmic_w = repeats_w(watts, high_w, paths, NEXT_MIN, rng)
@@ -82,7 +78,7 @@ def _draw(request: Request, starts: Ints, lags_min: Ints, chances: Floats, paths
     correction = np.full(len(starts), kept / len(starts), np.float32)
     correction[:kept] -= 1
     mean_w = (np.ones(paths, np.float32) @ paths_w + (correction @ remembered_w)[1:]) / paths
-    return paths_w.take(rng.permutation(paths), axis=0), mean_w, tallies_w(remembered_w, starts)[:, 1:] * (kept / paths)
+    return Sample(paths_w.take(rng.permutation(paths), axis=0), mean_w)
 
 
 def levelled_w(stretches_w: Floats, now_w: float, floor_w: float, noise_w: float) -> Floats:
