@@ -1,5 +1,6 @@
 """The `wattahead` command. Each subcommand is a module with a click `command`, imported only when it runs."""
 
+import os
 from importlib import import_module
 from typing import Any
 
@@ -36,6 +37,12 @@ class _Commands(click.Group):
             return None
         command: click.Command = import_module(f"{__name__}.{_MODULES[cmd_name]}").command
         return command
+
+    def main(self, *args: Any, **options: Any) -> Any:
+        # Before any command imports numpy: the arrays are small, so a pool of threads would only take memory.
+        for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+            os.environ.setdefault(variable, "1")
+        return super().main(*args, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

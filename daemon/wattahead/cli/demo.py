@@ -1,6 +1,5 @@
 """`wattahead demo`"""
 
-import os
 import time
 from importlib.util import find_spec
 from pathlib import Path
@@ -30,8 +29,6 @@ def command(
     """
     if find_spec("amqtt") is None:
         raise UserError('The demo needs its own broker. In the wattahead folder, run: pip install ".[demo]"')
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
 
     from wattahead.demo.run import run_demo
     from wattahead.demo.script import recorded_script, simulated_script

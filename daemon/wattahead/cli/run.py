@@ -1,6 +1,5 @@
 """`wattahead run`"""
 
-import os
 import signal
 import sys
 from pathlib import Path
@@ -19,8 +18,6 @@ def command(config: Path | None) -> None:
     """
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the service takes these over
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")  # the arrays are small; a pool of threads would only take memory
 
     from wattahead.logs import configure_logs
     from wattahead.service import Deployment, Service
