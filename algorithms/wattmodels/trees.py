@@ -76,9 +76,9 @@ def leaves_together(ensembles: Sequence[Trees], features: Sequence[Array]) -> li
     splits = values = 0
     for trees, table in zip(ensembles, features, strict=True):
         rows, width = table.shape
-        at.append(np.tile(trees.roots, rows))
+        at.append(trees.roots[None].repeat(rows, axis=0).ravel())
         first_split.append(np.full(rows * len(trees.roots), splits))
-        first_value.append(np.repeat(2 * (values + width * np.arange(rows)), len(trees.roots)))
+        first_value.append(np.arange(2 * values, 2 * (values + table.size), 2 * width).repeat(len(trees.roots)))
         splits, values = splits + len(trees.column), values + table.size
     joined = ensembles[0] if len(ensembles) == 1 else _joined(ensembles)
     flat = np.concatenate([table.ravel() for table in features], dtype=np.float32)

@@ -89,7 +89,7 @@ def _part_names(arrays: Arrays) -> list[str]:
 def _summed(terms: list[Sample], trace: Trace, on_w: float) -> Paths:
     """Meters disagree a little, so a rest may dip below zero. The sum may only if the meter itself lately has."""
     watts, mean_w = (sum(each[1:], start=each[0]) for each in zip(*terms, strict=True))
-    if trace.watts.min() >= 0:
+    if min(watts.min(), mean_w.min()) < 0 <= trace.watts.min():
         watts, mean_w = np.maximum(watts, 0), np.maximum(mean_w, 0)
     running = (watts > on_w).sum(axis=0, dtype=np.uint16)
     return Paths(watts, mean_w, running / np.float32(len(watts)))

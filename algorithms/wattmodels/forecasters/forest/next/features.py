@@ -34,7 +34,7 @@ def describe(watts: Floats, marks_w: Floats, origins: Ints, times_min: Ints, cal
     )
     floor_w, low_w, middle_w, high_w = marks_w.T[:, :, None]
     low, middle, high = (moments.runs((watts > mark_w).ravel()) for mark_w in (low_w, middle_w, high_w))
-    changes_w = np.abs(np.diff(flat, prepend=flat[:1])).reshape(watts.shape)
+    changes_w = np.abs(flat - np.concatenate([flat[:1], flat[:-1]])).reshape(watts.shape)
     columns = [
         *_levels(moments),
         *(column for runs in (low, middle, high) for column in _timing(runs)),
@@ -78,7 +78,7 @@ class _Moments:
 
     def ages_min(self, events: Ints, count: int = 1) -> Ints:
         """[count, moment]: minutes since the last events, the latest first."""
-        padded = np.concatenate([np.full(count, -LOOKBACK_MIN), events])
+        padded = np.concatenate([[-LOOKBACK_MIN] * count, events])
         latest = padded.searchsorted(self.at) - 1
         return np.asarray(np.minimum(self.at - padded[latest - np.arange(count)[:, None]], LOOKBACK_MIN))
 
@@ -116,7 +116,8 @@ def _cycle(moments: _Moments, runs: _Runs, pause_min: int) -> Iterator[Array]:
     yield np.where(above, 1, -1) * np.log1p(np.minimum(ages_min[0] / same_min, 3))
     yield signed_root(moments.sum_over(ages_min[0])) * above
 
-    starts = runs.edges[runs.rises & (np.diff(runs.edges, prepend=-LOOKBACK_MIN) >= pause_min)]
+    earlier = np.concatenate([[-LOOKBACK_MIN], runs.edges])[:-1]
+    starts = runs.edges[runs.rises & (runs.edges - earlier >= pause_min)]
     in_cycle = above | (ages_min[0] <= pause_min)
     age_min = np.minimum(moments.ages_min(starts)[0], _LONGEST_CYCLE_MIN) * in_cycle
     yield np.sqrt(age_min)

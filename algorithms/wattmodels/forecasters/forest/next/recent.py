@@ -26,6 +26,7 @@ _NOISE = 0.0003  # of the high threshold; is added to every mismatch, so that no
 _MATCHES = 20
 _LAGS_MIN = np.arange(2, LOOKBACK_MIN - MATCH_MIN)  # those with a neighbour on each side
 _STALENESS = (_LAGS_MIN + 30.0) / 300
+_HANDICAP = (_STALENESS**0.3).astype(np.float32)  # of two equal matches, the later one is taken
 _LAST_HOUR_LAGS_MIN = np.arange(5, 61, 5)
 _RANKS = np.arange(1, _MATCHES + 1)
 
@@ -55,8 +56,8 @@ def lags_and_odds(watts: Floats, known: Bools, marks_w: Floats, rivals_w: Floats
     )
     # Trees that know only a few days may have seen nothing like the last hour. It is then its own best guide.
     carry_on = 0.05 * youth**1.9 * (good_rival / level_line) ** 1.35 / len(_LAST_HOUR_LAGS_MIN)
-    last_hour = np.broadcast_arrays(_LAST_HOUR_LAGS_MIN, carry_on)
-    return np.concatenate([lags_min, last_hour[0]], axis=1), np.concatenate([odds, last_hour[1]], axis=1)
+    last_hour = _LAST_HOUR_LAGS_MIN[None].repeat(len(watts), axis=0)
+    return np.hstack([lags_min, last_hour]), np.hstack([odds, carry_on.repeat(last_hour.shape[1], axis=1)])
 
 
 def mismatches_by_lag(roots: Floats) -> Floats:
@@ -80,7 +81,7 @@ def _best_matches(by_lag: Floats, known: Bools) -> tuple[Ints, Floats]:
     inner = by_lag[:, 1:-1]
     is_dip = (inner < 0.999 * by_lag[:, :-2]) & (0.999 * inner <= by_lag[:, 2:]) & known[:, -3 : MATCH_MIN - 1 : -1]
     dips = np.where(is_dip, inner, np.float32(np.inf))
-    merit, series = dips * _STALENESS**0.3, np.arange(len(dips))[:, None]
+    merit, series = dips * _HANDICAP, np.arange(len(dips))[:, None]
     best = merit.argpartition(_MATCHES)[:, :_MATCHES]
     best = best[series, merit[series, best].argsort()]
     return _LAGS_MIN[best], dips[series, best]
