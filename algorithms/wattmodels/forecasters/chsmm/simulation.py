@@ -51,8 +51,8 @@ def survival(tables: Arrays, now: Context, covariates: Floats) -> Floats:
     log_rate[:, :_COLUMNS] += after * (now.previous_state >= 0)[:, None]
     shift = (covariates * tables["hazard_weights"][meter, now.state, None]).sum(axis=2)
     by_minute = log_rate.take(bin_of(now.elapsed_min[:, None] + _MINUTE) + BINS * meter[:, None])
-    rate: Floats = np.exp(by_minute + np.repeat(shift, SLOT_MIN, axis=1))
-    return np.exp(-rate.cumsum(axis=1))
+    rate = np.exp(by_minute + np.repeat(shift, SLOT_MIN, axis=1))
+    return np.asarray(np.exp(-rate.cumsum(axis=1)))
 
 
 def simulate(tables: Arrays, now: Context, covariates: Floats, left_min: Ints, noise: Ints) -> Futures:
