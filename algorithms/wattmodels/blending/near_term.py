@@ -14,8 +14,7 @@ def opened_by_next(day: Summary, next_paths: Mapping[int, Paths], past: Past) ->
     """The day's curve with its first hours drawn toward the `next` forecast, which knows what is running."""
     step_min, seen_min = day.grid.step_min, past.origin_min - day.grid.start_min
     near = Grid(day.grid.start_min, step_min, (seen_min + NEXT_MIN) // step_min)
-    stepped = {row: _stepped(paths, past, row, near) for row, paths in next_paths.items()}
-    opening = Summary.of(stepped, len(past.meters), near)
+    opening = Summary.of(_stepped(next_paths, past, near), len(past.meters), near)
     curves, share = day.curves.copy(), np.zeros(day.curves[:, 0].shape, np.float32)
     curves[..., : near.steps] = opening.curves
     trust = np.interp(near.times_min + step_min / 2 - past.origin_min, [0, NEXT_MIN], [_TRUST_AT_ORIGIN, _TRUST_AT_END])
@@ -27,26 +26,32 @@ def opened_by_next(day: Summary, next_paths: Mapping[int, Paths], past: Past) ->
 def peak_chance(paths: Paths, past: Past, row: int, limit_w: float) -> tuple[float | None, float]:
     """This quarter-hour's mean so far, and the chance that its whole mean passes the limit."""
     slot = Grid(past.origin_min - past.origin_min % SLOT_MIN, SLOT_MIN, 1)
-    seen_w = past.minutes.between(slot.start_min, slot.end_min).watts[row]
+    seen_w = _seen_w(past, slot)[row]
     seen_w = seen_w[~np.isnan(seen_w)]
-    chance = float((_stepped(paths, past, row, slot).watts > limit_w).mean())
+    chance = float((_stepped({row: paths}, past, slot)[row].watts > limit_w).mean())
     return float(seen_w.mean()) if len(seen_w) else None, chance
 
 
-def _stepped(paths: Paths, past: Past, row: int, grid: Grid) -> Paths:
+def _seen_w(past: Past, grid: Grid) -> Floats:
+    """[meter, minute]: the part of the first step that is already over."""
+    return past.minutes.between(grid.start_min, past.origin_min).watts
+
+
+def _stepped(by_row: Mapping[int, Paths], past: Past, grid: Grid) -> dict[int, Paths]:
     """Minute paths as means over the grid's steps. The first step begins with the minutes already seen."""
-    seen_w = past.minutes.between(grid.start_min, past.origin_min).watts[row]
-    seen_w = seen_w[~np.isnan(seen_w)]
-    ahead_min = grid.end_min - past.origin_min
-    starts = np.maximum(grid.times_min - past.origin_min, 0)
-    counts, seen_sum_w = np.diff(starts, append=ahead_min).astype(np.float32), np.zeros(grid.steps, np.float32)
-    counts[0], seen_sum_w[0] = counts[0] + len(seen_w), seen_w.sum()
-
-    def means(watts: Floats) -> Floats:
-        return np.asarray((np.add.reduceat(watts[..., :ahead_min], starts, axis=-1) + seen_sum_w) / counts)
-
-    on_w = past.levels[row].on_w
-    p_on = (np.maximum.reduceat(paths.watts[:, :ahead_min], starts, axis=1) > on_w).mean(axis=0)
-    p_on = np.maximum(p_on, np.maximum.reduceat(paths.p_on[:ahead_min], starts))
-    p_on[0] = 1 if (seen_w > on_w).any() else p_on[0]
-    return Paths(means(paths.watts), means(paths.mean_w), p_on)
+    step = (past.origin_min + np.arange(NEXT_MIN) - grid.start_min) // grid.step_min
+    in_step = (step[:, None] == np.arange(grid.steps)).astype(np.float32)  # [minute, step]: a product sums by step
+    seen_w, first = _seen_w(past, grid), np.eye(1, grid.steps, dtype=np.float32)
+    seen_sums_w = np.nansum(seen_w, axis=1, keepdims=True) * first
+    counts = in_step.sum(axis=0) + (~np.isnan(seen_w)).sum(axis=1, keepdims=True, dtype=np.float32) * first
+    on_w = past.on_w
+    has_run = (seen_w > on_w[:, None]).any(axis=1, keepdims=True) * first
+    found = {}
+    for row, paths in by_row.items():
+        runs = (paths.watts > on_w[row]).astype(np.float32) @ in_step > 0
+        found[row] = Paths(
+            (paths.watts @ in_step + seen_sums_w[row]) / counts[row],
+            (paths.mean_w @ in_step + seen_sums_w[row]) / counts[row],
+            np.maximum(runs.sum(axis=0, dtype=np.float32) / len(runs), has_run[row]),
+        )
+    return found

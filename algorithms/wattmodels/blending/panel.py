@@ -9,6 +9,7 @@ import numpy as np
 from wattmodels.blending.summary import Summary
 from wattmodels.forecasters.protocol import seed_for
 from wattmodels.forecasters.registry import BASELINES, find
+from wattmodels.results import Forecast
 from wattmodels.types import Fitted, Grid, Past, Paths
 
 
@@ -20,6 +21,7 @@ class Panel:
         self.faults: Counter[str] = Counter() if faults is None else faults
         self._models, self._lean = models, lean
         self._summaries: dict[str, Summary] = {}
+        self._forecasts: dict[str, dict[int, Forecast]] = {}
         self._kept: dict[str, dict[int, Paths]] = {}
 
     def paths(self, name: str) -> dict[int, Paths]:
@@ -38,6 +40,14 @@ class Panel:
             if np.count_nonzero(summary.covered) < len(paths):
                 self.faults[f"{name}: not a number"] += 1
         return self._summaries[name]
+
+    def forecasts(self, name: str) -> dict[int, Forecast]:
+        if name not in self._forecasts:
+            summary = self.summary(name)
+            self._forecasts[name] = {
+                row: summary.forecast(row, name) for row in np.flatnonzero(summary.covered).tolist()
+            }
+        return self._forecasts[name]
 
     def summary_for(self, name: str, rows: tuple[int, ...]) -> Summary:
         """The same for other rows than the targets."""

@@ -33,9 +33,9 @@ class Summary:
             by_count[len(each.watts)].append(row)
         for count, same in by_count.items():
             watts = np.empty((len(same), grid.steps, count), np.float32)  # paths last: they are sorted in place
-            totals_wh = np.empty((len(same), count), np.float32)
             for at, row in enumerate(same):
-                watts[at], totals_wh[at] = paths[row].watts.T, paths[row].watts.sum(axis=1) * grid.step_h
+                watts[at] = paths[row].watts.T
+            totals_wh = np.full(grid.steps, grid.step_h, np.float32) @ watts
             curves[same, RANGE] = _quantiles(watts).transpose(0, 2, 1)
             energy_wh[same, RANGE] = _quantiles(totals_wh) + 0 * totals_wh[:, -1:]  # a NaN path spoils the row
         energy_wh[:, MEAN] = curves[:, MEAN].sum(axis=-1) * grid.step_h

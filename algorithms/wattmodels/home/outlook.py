@@ -68,8 +68,8 @@ class Outlooks:
         found: dict[int, Forecast] = {}
         for name in dict.fromkeys((model, "profile", "persistence")):
             if len(found) < len(rows):
-                summary = self._persistence(past, panel.grid) if name == "persistence" else panel.summary(name)
-                found |= {row: summary.forecast(row, name) for row in rows if row not in found and summary.covered[row]}
+                made = (self._now(past, panel.grid) if name == "persistence" else panel).forecasts(name)
+                found |= {row: made[row] for row in rows if row not in found and row in made}
         return found
 
     def blended(
@@ -80,7 +80,7 @@ class Outlooks:
         else:
             summary = opened_by_next(self._day_blend(past), self.panel(past, "next").paths(NEAR_TERM_MODEL), past)
         if not summary.covered[list(past.targets)].all():  # a meter's first minutes, before it has a slot
-            summary = summary.where(summary.covered, self._persistence(past, summary.grid))
+            summary = summary.where(summary.covered, self._now(past, summary.grid).summary("persistence"))
         if away_since_min is not None:
             summary = while_away(summary, past, away_since_min, running)
         return {row: summary.forecast(row, BLEND) for row in past.targets if summary.covered[row]}
@@ -98,5 +98,6 @@ class Outlooks:
             self._day = panel, blend.ledger.revision, blend.forecast(panel)
         return self._day[2]
 
-    def _persistence(self, past: Past, grid: Grid) -> Summary:
-        return Panel({}, past, grid, self._spec.lean, self.faults).summary("persistence")
+    def _now(self, past: Past, grid: Grid) -> Panel:
+        """For `persistence`, which wants the last minute on any grid."""
+        return Panel({}, past, grid, self._spec.lean, self.faults)

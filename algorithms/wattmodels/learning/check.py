@@ -17,6 +17,7 @@ from wattmodels.localtime import HOUR_MIN, WEEK_MIN
 from wattmodels.scores import outcomes
 from wattmodels.types import Fitted, Floats, Grid, HomeSpec, Horizon, Past, Snapshot
 
+SQUARED, EARLY_SQUARED, SAID, ACTUAL = range(4)  # means over the horizon, or over its first twelfth
 _HELD_OUT_SHARE = 0.25
 _MAX_ORIGINS = 56
 _MAX_LEAN_ORIGINS = 24
@@ -24,7 +25,7 @@ _MAX_LEAN_ORIGINS = 24
 
 @dataclass
 class Trial:
-    """What a model and its rivals made of the same origins: [origin, (squared error, mean, actual mean), meter]."""
+    """What a model and its rivals made of the same origins: [origin, (SQUARED, EARLY_SQUARED, SAID, ACTUAL), meter]."""
 
     candidate: list[Floats] = field(default_factory=list)
     profile: list[Floats] = field(default_factory=list)
@@ -79,5 +80,7 @@ def _origins(past: Past, horizon: Horizon, lean: bool) -> list[int]:
 
 def _errors(summary: Summary, actual_w: Floats) -> Floats:
     mean_w, known = summary.curves[:, MEAN], ~np.isnan(actual_w) & summary.covered[:, None]
-    sums = np.where(known, np.stack([(mean_w - actual_w) ** 2, mean_w, actual_w]), 0).sum(axis=-1, dtype=np.float64)
-    return np.where(known.any(axis=1), sums / np.maximum(known.sum(axis=1), 1), np.nan)
+    squared, early = (mean_w - actual_w) ** 2, np.arange(summary.grid.steps) < summary.grid.steps // 12
+    counted = np.stack([known, known & early, known, known])
+    sums = np.where(counted, np.stack([squared, squared, mean_w, actual_w]), 0).sum(axis=-1, dtype=np.float64)
+    return np.where(counted.any(axis=-1), sums / np.maximum(counted.sum(axis=-1), 1), np.nan)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wattmodels.learning.check import Trial
+from wattmodels.learning.check import ACTUAL, EARLY_SQUARED, SAID, SQUARED, Trial
 from wattmodels.types import SHARED, Fitted, Floats, Past
 
 _CLEARLY_WORSE = 1.25  # in RMSE
@@ -40,13 +40,13 @@ def promote(label: str, candidate: Fitted, serving: Fitted, trial: Trial, past: 
         margin_w = max(_MATERIAL * float(known_w.std()), 1)
         reason = (
             _absurd(ours[..., row], profile[..., row], margin_w)
-            or _worse(ours[:, 0, row], profile[:, 0, row], margin_w, "profile")
-            or _worse(ours[:, 0, row], theirs[:, 0, row], margin_w, "the serving fit")
+            or _worse(ours[..., row], profile[..., row], margin_w, "profile")
+            or _worse(ours[..., row], theirs[..., row], margin_w, "the serving fit")
         )
         if reason is None:
             continue
-        both = ~np.isnan(theirs[:, 0, row] + ours[:, 0, row])
-        no_better = both.sum() >= _MIN_ORIGINS and theirs[both, 0, row].sum() >= ours[both, 0, row].sum()
+        both = ~np.isnan(theirs[:, SQUARED, row] + ours[:, SQUARED, row])
+        no_better = both.sum() >= _MIN_ORIGINS and theirs[both, SQUARED, row].sum() >= ours[both, SQUARED, row].sum()
         if meter.name in serving and SHARED not in candidate and not no_better:
             result.fitted[meter.name] = serving[meter.name]
             refused["keeps its earlier fit"].append(f"{meter.name} ({reason})")
@@ -58,10 +58,10 @@ def promote(label: str, candidate: Fitted, serving: Fitted, trial: Trial, past: 
 
 
 def _absurd(ours: Floats, profile: Floats, margin_w: float) -> str | None:
-    both = ~np.isnan(ours[:, 0] + profile[:, 0])
+    both = ~np.isnan(ours[:, SQUARED] + profile[:, SQUARED])
     if both.sum() < _MIN_ORIGINS:
         return None
-    said_w, actual_w, usual_w = ours[both, 1].mean(), ours[both, 2].mean(), profile[both, 1].mean()
+    said_w, actual_w, usual_w = ours[both, SAID].mean(), ours[both, ACTUAL].mean(), profile[both, SAID].mean()
     low_w, high_w = sorted((actual_w, usual_w))
     if low_w > margin_w and not low_w / _ABSURD <= said_w <= high_w * _ABSURD:
         return (
@@ -71,11 +71,13 @@ def _absurd(ours: Floats, profile: Floats, margin_w: float) -> str | None:
 
 
 def _worse(ours: Floats, theirs: Floats, margin_w: float, rival: str) -> str | None:
-    both = ~np.isnan(ours + theirs)
-    if both.sum() < _MIN_ORIGINS:
+    """A model that is better in the first steps is still of use to a blend that weighs by lead."""
+    both = ~np.isnan(ours[:, SQUARED] + theirs[:, SQUARED])
+    ours, theirs = ours[both], theirs[both]
+    if len(ours) < _MIN_ORIGINS or np.nansum(ours[:, EARLY_SQUARED] - theirs[:, EARLY_SQUARED]) < 0:
         return None
-    our_w, their_w = np.sqrt(ours[both].mean()), np.sqrt(theirs[both].mean())
-    excess_w = np.sqrt(ours[both]) - np.sqrt(theirs[both])
+    our_w, their_w = np.sqrt(ours[:, SQUARED].mean()), np.sqrt(theirs[:, SQUARED].mean())
+    excess_w = np.sqrt(ours[:, SQUARED]) - np.sqrt(theirs[:, SQUARED])
     consistent = excess_w.mean() * np.sqrt(len(excess_w)) > _CONSISTENT_T * excess_w.std(ddof=1)
     if consistent and our_w > max(_CLEARLY_WORSE * their_w, their_w + margin_w):
         return f"an error of {our_w:.0f} W on unseen days, against {their_w:.0f} W for {rival}"

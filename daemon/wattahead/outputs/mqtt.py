@@ -17,7 +17,9 @@ class RetainedTopics:
         self._settings = settings
         self.topics = topics  # all that the broker retains of ours, sorted
         self._sent: dict[str, object] = {}  # by topic, what its last message was made from
-        self._curves: dict[str, bytes] = {}
+        self._curves: dict[int, tuple[Forecast, bytes]] = {}  # by id; holding the forecast keeps its id its own
+        self._earlier_curves: dict[int, tuple[Forecast, bytes]] = {}
+        self._issued = b""
 
     def connected(self) -> None:
         """The broker may have lost everything."""
@@ -25,6 +27,7 @@ class RetainedTopics:
 
     def messages(self, view: HomeView) -> list[Message]:
         root, output = self._settings.root_topic, self._settings.output
+        self._issued = encode({"issued": payloads.iso_time(view.issued_min, view.calendar)})[:-1] + b","
         found: dict[str, bytes | None] = {f"{root}/occupancy": encode(payloads.occupancy_payload(view))}
         if view.peak:
             found[f"{root}/peak"] = encode(payloads.peak_payload(view.peak, view.calendar))
@@ -33,10 +36,10 @@ class RetainedTopics:
                 scores = [score for score in view.accuracy if score.meter == name]
                 found.update(self._of_meter(f"{root}/meters/{name}", meter, scores, view))
         found[f"{root}/health"] = encode(view.health)  # last, so that it marks the end of a minute's messages
+        self._earlier_curves, self._curves = {} if self._settings.forecast.lean else self._curves, {}
         gone = [topic for topic in self.topics if topic not in found]
         for topic in gone:
             self._sent.pop(topic, None)
-            self._curves.pop(topic, None)
         if gone or len(found) != len(self.topics):
             self.topics = sorted(found)
         erasures = [Message(topic, b"") for topic in gone]
@@ -64,16 +67,16 @@ class RetainedTopics:
         return is_new
 
     def _forecast(self, topic: str, forecast: Forecast, view: HomeView) -> bytes | None:
-        if forecast.grid.horizon == "day" and self._settings.forecast.lean:
-            if not self._is_new(topic, (forecast.grid, view.away)):
-                return None
-        elif forecast.grid.horizon == "day":  # most of these change only once a slot
-            if self._sent.get(topic) is not forecast:
-                self._sent[topic] = forecast
-                self._curves[topic] = encode(payloads.curves_payload(forecast, view.calendar))
-            issued = encode({"issued": payloads.iso_time(view.issued_min, view.calendar)})
-            return issued[:-1] + b"," + self._curves[topic][1:]
-        return encode(payloads.forecast_payload(forecast, view.issued_min, view.calendar))
+        is_slow = forecast.grid.horizon == "day" and self._settings.forecast.lean
+        if is_slow and not self._is_new(topic, (forecast.grid, view.away)):
+            return None
+        # Several names share one forecast, and a single model's day lasts a quarter-hour: encode each once.
+        known = self._curves.get(id(forecast)) or self._earlier_curves.get(id(forecast))
+        _, curves = self._curves[id(forecast)] = known or (
+            forecast,
+            encode(payloads.curves_payload(forecast, view.calendar)),
+        )
+        return self._issued + curves[1:]
 
 
 def event_message(settings: Settings, event: Event) -> Message:

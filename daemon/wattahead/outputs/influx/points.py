@@ -5,7 +5,9 @@ from a small fixed set says how far ahead it was made. A field keeps one type, o
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 
+import numpy as np
 from influxdb_client import Point
 
 from wattahead.view import HomeView
@@ -14,7 +16,7 @@ from wattmodels.results import Event, Forecast, MeterState
 from wattmodels.types import Json
 
 NEXT_LEADS_MIN = (1, 5, 15, 30, 60, 90, 120, 180)  # from the issue to the end of the target minute
-_CURVES = ("mean_w", "p10_w", "p50_w", "p90_w")
+_CURVES = "mean_w={:.0f},p10_w={:.0f},p50_w={:.0f},p90_w={:.0f},p_on={:.3f}"
 
 
 def minute_lines(view: HomeView, meters: Iterable[str], horizons: Iterable[str]) -> Iterator[str]:
@@ -24,7 +26,7 @@ def minute_lines(view: HomeView, meters: Iterable[str], horizons: Iterable[str])
             yield _line("power", tags, _power_fields(meter.state), meter.state.time_min)
         for horizon, forecast in meter.forecasts.items():
             if horizon in horizons:
-                yield from _forecast_lines(tags | {"horizon": horizon}, forecast, view.issued_min)
+                yield from _forecast_lines(view.name, name, forecast, view.issued_min)
 
 
 def _power_fields(state: MeterState) -> Json:
@@ -41,17 +43,25 @@ def _power_fields(state: MeterState) -> Json:
     }
 
 
-def _forecast_lines(tags: dict[str, str], forecast: Forecast, issued_min: int) -> Iterator[str]:
-    times_min = forecast.grid.times_min.tolist()
-    if forecast.grid.horizon == "next":
-        leads_min = {lead_min - 1: lead_min for lead_min in NEXT_LEADS_MIN}
+def _forecast_lines(home: str, meter: str, forecast: Forecast, issued_min: int) -> Iterator[str]:
+    """Nearly all points are these. Their fields are always finite numbers, so only the tags need `Point`."""
+    grid = forecast.grid
+    if grid.horizon == "next":
+        steps, leads_min = np.array(NEXT_LEADS_MIN) - 1, NEXT_LEADS_MIN
     else:
-        hour = issued_min // HOUR_MIN
-        leads_min = {step: (time_min // HOUR_MIN - hour + 1) * HOUR_MIN for step, time_min in enumerate(times_min)}
-    for step, lead_min in leads_min.items():
-        fields = {curve: _float(getattr(forecast, curve)[step], 0) for curve in _CURVES}
-        others = {"p_on": _float(forecast.p_on[step], 3), "lead_min": lead_min}
-        yield _line("forecast", tags | {"lead": str(lead_min)}, fields | others, times_min[step])
+        steps = np.arange(grid.steps)
+        leads_min = ((grid.times_min // HOUR_MIN - issued_min // HOUR_MIN + 1) * HOUR_MIN).tolist()
+    curves = np.stack([forecast.mean_w, forecast.p10_w, forecast.p50_w, forecast.p90_w, forecast.p_on], axis=1)
+    series = _series("forecast", home=home, meter=meter, horizon=grid.horizon)
+    for lead_min, values, time_min in zip(
+        leads_min, curves[steps].tolist(), grid.times_min[steps].tolist(), strict=True
+    ):
+        yield f"{series},lead={lead_min} lead_min={lead_min}i,{_CURVES.format(*values)} {60 * time_min}"
+
+
+@lru_cache(maxsize=4096)
+def _series(measurement: str, **tags: str) -> str:
+    return _line(measurement, tags, {"v": True}, 0).removesuffix(" v=true 0")
 
 
 def event_lines(home: str, events: Iterable[Event]) -> Iterator[str]:
