@@ -76,6 +76,7 @@ class Daemon:
             "meters": {name: {"topic": f"meter/{name}", **keys} for name, keys in meters.items()},
         }
         self.process = self.listener = None
+        self.flags = []
         self.patch, self.environment, self.wrapper, self.log = patch, {}, [], ""
         self.configure(**sections)
 
@@ -111,7 +112,7 @@ class Daemon:
         environment = {"PYTHONPATH": os.pathsep.join(map(str, paths)), "STEPPED_START_S": str(self.now_s)}
         module = "wattahead" if real_clock else "tests.support.stepped_daemon"
         self.process = subprocess.Popen(
-            [*self.wrapper, sys.executable, "-m", module, "run", "--config", self.config],
+            [*self.wrapper, sys.executable, "-m", module, "run", "--config", self.config, *self.flags],
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,

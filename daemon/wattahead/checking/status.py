@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import datetime
 
 from wattahead.discovery.proposal import printable
@@ -16,15 +17,35 @@ _LATE_S = 180
 _PARTS = ("state", "next", "day", "alerts")
 
 
+class Presence:
+    """Whether a home's daemon is online. In a fleet its shard says so, on the topic that its `health` names."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._health_topic = f"{settings.root_topic}/health"
+        self.topic = settings.status_topic
+        self.filters = (self._health_topic, self.topic, f"{settings.mqtt.prefix}/shards/+/status")
+        self._said: dict[str, bytes] = {}
+
+    def hear(self, topic: str, payload: bytes) -> None:
+        if topic.endswith("/status"):
+            self._said[topic] = payload[:100]
+        elif topic == self._health_topic:
+            with suppress(ValueError, RecursionError, LookupError, TypeError):
+                self.topic = str(json.loads(payload)["status_topic"])
+
+    @property
+    def status(self) -> str | None:
+        return self._said[self.topic].decode(errors="replace") if self.topic in self._said else None
+
+
 def fetch_status(settings: Settings) -> Json:
     """`status`, `health`, and under `meters` each one's `state`, `next`, `day` and `alerts`."""
-    root = settings.root_topic
+    root, presence = settings.root_topic, Presence(settings)
     view: Json = {"status": None, "health": None, "meters": {}}
 
     def hear(topic: str, payload: bytes, _retained: bool) -> None:
-        if topic == settings.status_topic:
-            view["status"] = payload.decode(errors="replace")
-            return
+        presence.hear(topic, payload)
+        view["status"] = presence.status
         try:
             document = json.loads(payload)
         except (ValueError, RecursionError):
@@ -37,11 +58,12 @@ def fetch_status(settings: Settings) -> Json:
 
     with Session(settings.mqtt) as session:
         session.on_message = hear
-        session.subscribe([*(f"{root}/meters/+/{part}" for part in _PARTS), f"{root}/health", settings.status_topic])
+        session.subscribe([*(f"{root}/meters/+/{part}" for part in _PARTS), *presence.filters])
         session.listen(_WAIT_S, lambda: view["status"] is not None)
         session.listen(_SETTLE_S)
     if view["status"] is None:
-        raise UserError(f"No daemon has published {settings.status_topic} on {session.address}. Start `wattahead run`.")
+        topic = printable(presence.topic)
+        raise UserError(f"No daemon has published {topic} on {session.address}. Start `wattahead run`.")
     return view
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 from wattahead.checking import Finding
+from wattahead.checking.status import Presence
 from wattahead.discovery.advice import TASMOTA
 from wattahead.discovery.announced import announced
 from wattahead.discovery.candidates import Candidate
@@ -49,7 +50,7 @@ class _Tap:
 
 class TrafficCheck:
     def __init__(self, settings: Settings) -> None:
-        self.daemon_runs = False
+        self.presence = Presence(settings)
         self._settings = settings
         self._survey = Survey(settings.mqtt.prefix)
         self._echo = (f"{settings.root_topic}/check", secrets.token_hex(8).encode())
@@ -69,7 +70,7 @@ class TrafficCheck:
         with Session(self._settings.mqtt) as session:
             session.on_message = lambda topic, payload, retained: self._hear(session, topic, payload, retained)
             own = {topic for tap in self._all for topic in (tap.source.topic, *tap.availability)}
-            session.subscribe([*own, self._echo[0], self._settings.status_topic, "#"])
+            session.subscribe([*own, self._echo[0], *self.presence.filters, "#"])
             session.publish(*self._echo)
             for keepalive in {tap.source.dialect.keepalive for tap in self._all} - {None}:
                 session.publish(str(keepalive), b"")
@@ -89,8 +90,7 @@ class TrafficCheck:
 
     def _hear(self, session: Session, topic: str, payload: bytes, retained: bool) -> None:
         self._echoed |= (topic, payload) == self._echo
-        if topic == self._settings.status_topic:
-            self.daemon_runs = payload == b"online"
+        self.presence.hear(topic, payload)
         self._survey.hear(session, topic, payload)
         for tap in self._all:
             if topic == tap.source.topic:

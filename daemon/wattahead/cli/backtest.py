@@ -1,5 +1,6 @@
 """`wattahead backtest`."""
 
+import sys
 from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
@@ -8,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from wattahead.cli.history_options import history_options, zone_of
+from wattahead.cli.options import cluster_options, home_option, refuse_flags, settings_of
 from wattahead.errors import UserError
 
 if TYPE_CHECKING:
+    from wattahead.fleet.backtests import Setup
     from wattahead.history_files import ReadOptions
 
 
@@ -35,6 +38,8 @@ def _names(_context: click.Context, option: click.Parameter, text: str | None) -
 @click.option("--unplug", metavar="A,B", callback=_names, default="", help="Estimate these from the mains.")
 @click.option("--lean", is_flag=True, help="Use the smaller models of a fleet.")
 @click.option("--config", "-c", metavar="FILE", type=Path, help="Take the meters' roles and kinds from this config.")
+@home_option
+@cluster_options
 @history_options
 def command(
     file: Path,
@@ -43,17 +48,55 @@ def command(
     day_step: str | None,
     lean: bool,
     config: Path | None,
+    home: str | None,
+    scheduler: str | None,
+    workers: int | None,
     read_options: "ReadOptions",
     **flags: Any,
 ) -> None:
-    """Replay a history file, and score what would have been published."""
+    """Replay a history file, and score what would have been published.
+
+    FILE may be a folder with a file for each home. Each home then gets a folder in DIR.
+    """
     from wattahead.backtest import backtest, read_home
     from wattahead.backtest.plan import Request
-    from wattahead.settings import load_settings
+    from wattahead.fleet.backtests import Setup
 
     if timezone is None and config is None:
         raise UserError("Give the home's time zone, such as --timezone Europe/London: habits follow the local clock.")
-    spec, imported = read_home(file, timezone, read_options, load_settings(config) if config else None)
+    if home and not config:
+        raise UserError("--home picks a home from the fleet that --config gives.")
+    changes: dict[str, Any] = ({"day_step_min": int(day_step)} if day_step else {}) | ({"lean": True} if lean else {})
+    if file.is_dir():
+        refuse_flags("is for one file; in a folder, each file's name is its home's", home=home)
+        _backtest_folder(
+            file, config, Setup(Request(**flags), timezone, read_options, changes, out), scheduler, workers
+        )
+        return
+    refuse_flags("is for a folder of history files", scheduler=scheduler, workers=workers)
+    spec, imported = read_home(file, timezone, read_options, settings_of(config, home) if config else None)
     click.echo(imported.summary, err=True)
-    spec = replace(spec, day_step_min=int(day_step or spec.day_step_min), lean=lean or spec.lean)
-    click.echo(backtest(Request(**flags), spec, imported.history, file.name, out))
+    click.echo(backtest(Request(**flags), replace(spec, **changes), imported.history, file.name, out))
+
+
+def _backtest_folder(
+    folder: Path, config: Path | None, setup: "Setup", scheduler: str | None, workers: int | None
+) -> None:
+    from tqdm import tqdm
+
+    from wattahead.fleet.backtests import backtest_homes, history_files
+    from wattahead.fleet.cluster import dask_client, fail_for
+    from wattahead.fleet.folder import Fleet, fleet_folder
+
+    files, failed = history_files(folder, besides=setup.request.at), []
+    homes = None if config is None else Fleet(found) if (found := fleet_folder(config)) else settings_of(config, None)
+    with dask_client(scheduler, workers, len(files)) as client:
+        results = backtest_homes(client, files, homes, setup)
+        for name, result in tqdm(results, "Backtest", len(files), unit="home", disable=None, leave=False):
+            if isinstance(result, UserError):
+                failed.append(name)
+                tqdm.write(f"{name}: {result}", sys.stderr)
+            else:
+                tqdm.write(f"{name}: {result[0]}", sys.stderr)
+                tqdm.write(f"{name}:\n{result[1]}")
+    fail_for(failed, len(files))

@@ -50,4 +50,4 @@ def _findings(settings: Settings, seconds: float) -> Iterator[Finding]:
         yield from traffic.run(seconds)
     except UserError as error:
         yield Finding("FAIL", "broker", str(error))
-    yield from check_surroundings(settings, traffic.daemon_runs)
+    yield from check_surroundings(settings, traffic.presence.status == "online")

@@ -53,9 +53,11 @@ def command(config: Path | None, seconds: float, **connection: Any) -> None:
 
 
 def _settings(config: Path | None, connection: dict[str, Any]) -> Settings:
+    from wattahead.fleet.folder import FLEET_FILE
     from wattahead.settings import read_toml, settings_from
     from wattahead.settings.loading import merged, overrides
 
+    config = config / FLEET_FILE if config and config.is_dir() else config
     tables = merged(merged(read_toml(config) if config else {}, overrides()), {"mqtt": connection})
     if "username" in connection and "password" not in tables["mqtt"] and sys.stdin.isatty():
         tables["mqtt"]["password"] = click.prompt("Password", hide_input=True, err=True)

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import click
 
-from wattahead.cli.options import config_path_option, find_config
+from wattahead.cli.options import config_path_option, find_config, home_option, refuse_flags, settings_of, shard_option
 
 
 @click.command("run")
 @config_path_option
-def command(config: Path | None) -> None:
+@shard_option
+@home_option
+def command(config: Path | None, shard: str | None, home: str | None) -> None:
     """Listen to the meters, and publish forecasts and alerts every minute.
 
     SIGTERM or Ctrl-C ends it. SIGHUP reloads the config.
@@ -19,10 +21,18 @@ def command(config: Path | None) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the service takes these over
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
+    from wattahead.fleet.folder import fleet_folder
     from wattahead.logs import configure_logs
     from wattahead.service import Deployment, Service
-    from wattahead.settings import load_settings
 
     path = find_config(config)
     configure_logs()
-    Service(lambda: Deployment.of_one(load_settings(path))).run()
+    if (folder := fleet_folder(path)) and home is None:
+        from wattahead.fleet.overseer import ShardOverseer
+        from wattahead.fleet.shards import Shard
+
+        overseer = ShardOverseer(folder, Shard.parse(shard))
+        Service(overseer.load, overseer=overseer).run()
+    else:
+        refuse_flags("is for a whole fleet, not for one home", shard=shard)
+        Service(lambda: Deployment.of_one(settings_of(path, home))).run()

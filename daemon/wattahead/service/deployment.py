@@ -12,7 +12,7 @@ from wattahead.settings import Settings
 class Deployment:
     shared: Settings  # gives the broker, the status topic, InfluxDB, the web server and the outbox's state folder
     homes: Mapping[str, Settings]
-    stagger_s: int = 0  # the homes' ticks are spread over this much of each minute
+    stagger_s: float = 0  # the homes' ticks are spread over this much of each minute
 
     @classmethod
     def of_one(cls, settings: Settings) -> Self:

@@ -6,6 +6,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from typing import Protocol
 
 import structlog
 from structlog.contextvars import bound_contextvars
@@ -18,7 +19,7 @@ from wattahead.outputs.notify import require_apprise
 from wattahead.service.connections import Connections
 from wattahead.service.deployment import Deployment
 from wattahead.service.link import Incoming
-from wattahead.service.routes import Routes
+from wattahead.service.routes import Handler, Routes
 from wattahead.service.runner import HomeRunner
 from wattahead.service.systemd import Supervisor
 from wattahead.training.queue import TrainingQueue
@@ -30,10 +31,23 @@ _IDLE_S = 0.2  # the longest that a command or a signal waits
 _KEEPALIVE_EVERY_S = 30.0
 
 
+class Overseer(Protocol):
+    """Does a fleet's work that belongs to no one home."""
+
+    def deployed(self) -> list[tuple[str, Handler]]:
+        """The deployment that was last loaded is now in force. Gives the topics to listen to."""
+
+    def turn(self, service: "Service", now_s: float) -> None: ...
+
+    def close(self, service: "Service") -> None: ...
+
+
 class Service:
-    def __init__(self, load: Callable[[], Deployment], clock: Clock | None = None) -> None:
+    def __init__(
+        self, load: Callable[[], Deployment], clock: Clock | None = None, overseer: Overseer | None = None
+    ) -> None:
         """`load` reads the config, now and at each reload. Raises `UserError` if the daemon cannot start."""
-        self._load, self._clock = load, clock or Clock()
+        self._load, self._clock, self._overseer = load, clock or Clock(), overseer
         self._timeline = Timeline(self._clock)
         self._supervisor = Supervisor()
         self._trainer = TrainingQueue(self._clock.monotonic_s)
@@ -43,10 +57,10 @@ class Service:
         _raise_file_limit()
         self._deployment = load()
         self.homes: dict[str, HomeRunner] = {}
-        self._unstarted: dict[str, str] = {}
+        self.unstarted: dict[str, str] = {}  # by home, why
         self._add_homes()
-        if self._unstarted and not self.homes:
-            raise UserError(next(iter(self._unstarted.values())))
+        if self.unstarted and not self.homes:
+            raise UserError(next(iter(self.unstarted.values())))
         self.connections = Connections(self._deployment.shared, self._clock, self.views)
         self._routes = Routes()
         self._reroute()
@@ -54,6 +68,14 @@ class Service:
     def views(self) -> Mapping[str, HomeView]:
         """Any thread may call this, `stop` and `reload`."""
         return {name: view for name, runner in self.homes.copy().items() if (view := runner.view)}
+
+    @property
+    def training_queue(self) -> int:
+        return len(self._trainer)
+
+    def is_round_over(self, now_s: float) -> bool:
+        """Whether every home has had this minute's tick."""
+        return not self._ticks or self._ticks[0][0] // 60 > now_s // 60
 
     def stop(self) -> None:
         self._is_stopping = True
@@ -93,6 +115,9 @@ class Service:
             runner.follow_up(monotonic_s, self.connections)
         if monotonic_s >= self._keepalive_s:
             self._keep_meters_talking()
+        if self._overseer and self._timeline.is_set:
+            with self.connections.faults.guard("oversee the fleet"):
+                self._overseer.turn(self, self._timeline.now_s())
 
     def _tick(self, name: str, now_s: float) -> None:
         runner, offset_s = self.homes[name], self._deployment.tick_offset_s(name)
@@ -177,34 +202,39 @@ class Service:
             elif settings != runner.settings:
                 runner.reconfigure(settings, now_s)
                 changed.append(name)
+            self._supervisor.alive()
         self._ticks = sorted(
             (0.0 if name in changed else due_s, name) for due_s, name in self._ticks if name in self.homes
         )
         self._reroute(afresh=[*changed, *self._add_homes()])
 
     def _add_homes(self) -> list[str]:
-        added, self._unstarted = [], {}
+        added, self.unstarted = [], {}
         for name, settings in self._deployment.homes.items():
             if name not in self.homes:
                 try:
                     self.homes[name] = HomeRunner(settings, self._timeline.now_s())
                 except UserError as error:
-                    self._unstarted[name] = str(error)
+                    self.unstarted[name] = str(error)
                 else:
                     heapq.heappush(self._ticks, (0.0, name))
                     added.append(name)
+                self._supervisor.alive()
         return added
 
     def _reroute(self, afresh: list[str] | None = None) -> None:
         """Subscribing again brings the retained values that a home with new inputs lacks."""
         old, link = self._routes, self.connections.link
-        self._routes = Routes(each for runner in self.homes.values() for each in runner.subscriptions())
+        shared = self._overseer.deployed() if self._overseer else []
+        self._routes = Routes([*shared, *(each for runner in self.homes.values() for each in runner.subscriptions())])
         link.unsubscribe(old.filters.keys() - self._routes.filters.keys())
         link.subscribe({topic for name in afresh or () for topic, _ in self.homes[name].subscriptions()})
+        link.subscribe([topic for topic, _ in shared])
         self.connections.problems.pop("homes", None)
-        for name, problem in self._unstarted.items():
+        for name, problem in self.unstarted.items():
             log.error("home not started", home=name, problem=problem)
-            self.connections.problems["homes"] = f"{len(self._unstarted)} of the homes cannot start; see the log."
+            if not self._overseer:  # which reports it, without marking every other home as degraded
+                self.connections.problems["homes"] = f"{len(self.unstarted)} of the homes cannot start; see the log."
 
     def _close(self) -> None:
         self._supervisor.stopping()
@@ -213,6 +243,9 @@ class Service:
             self._trainer.cancel(runner)
             runner.follow_up(self._clock.monotonic_s(), self.connections)
             runner.close(self._timeline.now_s())
+            self._supervisor.alive()
+        if self._overseer:
+            self._overseer.close(self)
         self.connections.close()
         log.info("stopped")
 

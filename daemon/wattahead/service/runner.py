@@ -239,6 +239,7 @@ class HomeRunner:
             "time": iso_time(self.intake.open_min, self.settings.calendar),
             "version": __version__,
             "status": "degraded" if problems else "ok",
+            "status_topic": self.settings.status_topic,
             **process,
             **inputs,
             "problems": problems,

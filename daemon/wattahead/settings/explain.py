@@ -30,9 +30,10 @@ _SYNTAX_HINTS = (
 )
 
 
-def explain(error: ValidationError) -> list[str]:
+def explain(error: ValidationError, root: type[BaseModel] = Settings) -> list[str]:
     details = [detail for detail in error.errors() if detail["type"] != "default_factory_not_called"]
-    return list(dict.fromkeys(": ".join(filter(None, (_key(detail["loc"]), _cause(detail)))) for detail in details))
+    lines = (": ".join(filter(None, (_key(detail["loc"]), _cause(detail, root)))) for detail in details)
+    return list(dict.fromkeys(lines))
 
 
 def explain_syntax(error: ValueError, text: str) -> str:
@@ -46,10 +47,10 @@ def _key(location: Sequence[int | str]) -> str:
     return ".".join(part for part in location if isinstance(part, str) and part != "[key]")
 
 
-def _cause(detail: ErrorDetails) -> str:
+def _cause(detail: ErrorDetails, root: type[BaseModel]) -> str:
     context = detail.get("ctx", {})
     if detail["type"] == "extra_forbidden":
-        return f"unknown key; {_suggestion(detail['loc'])}"
+        return f"unknown key; {_suggestion(detail['loc'], root)}"
     if context.get("pattern") == SLUG_PATTERN:
         return "a name has 1 to 64 of the characters a-z, A-Z, 0-9, `_` and `-`, and starts with a letter or digit"
     if detail["type"] == "value_error":
@@ -57,18 +58,18 @@ def _cause(detail: ErrorDetails) -> str:
     return _BY_TYPE.get(detail["type"]) or detail["msg"].replace("Input should", "this should")
 
 
-def _suggestion(location: Sequence[int | str]) -> str:
-    key, known = str(location[-1]).lower(), _keys_at(location[:-1])
-    homes = [section for section in Settings.model_fields if key in _keys_at([section, "any"])]
+def _suggestion(location: Sequence[int | str], root: type[BaseModel]) -> str:
+    key, known = str(location[-1]).lower(), _keys_at(location[:-1], root)
+    homes = [section for section in root.model_fields if key in _keys_at([section, "any"], root)]
     if close := get_close_matches(key, known, 1, 0.75 if homes else 0.6):
         return f"did you mean `{close[0]}`?"
     if homes:
-        return f"it belongs under [{homes[0]}{'.<name>' if homes[0] in ('meters', 'loads') else ''}]"
+        return f"it belongs under [{homes[0]}{'.<name>' if homes[0] in ('meters', 'loads', 'groups') else ''}]"
     return f"the keys here are {', '.join(known)}"
 
 
-def _keys_at(location: Sequence[int | str]) -> list[str]:
+def _keys_at(location: Sequence[int | str], root: type[BaseModel]) -> list[str]:
     """The keys of the section that holds or is `location`. No section has a section within it."""
-    annotation: Any = Settings.model_fields[str(location[0])].annotation if location else Settings
+    annotation: Any = root.model_fields[str(location[0])].annotation if location else root
     kinds = (annotation, *get_args(annotation))
     return next(list(kind.model_fields) for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel))

@@ -1,8 +1,8 @@
 """Train one home from its state folder, and leave the new bundle there."""
 
 import zlib
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -13,11 +13,12 @@ from wattahead.settings import Settings
 from wattahead.store import DamagedError, HistoryStore
 from wattahead.store.files import Lock
 from wattahead.store.history import IMPORTS_NOTE
-from wattahead.store.snapshots import BUNDLE_FILE, CHECKPOINT_FILE, read_snapshot, write_snapshot
+from wattahead.store.snapshots import BUNDLE_FILE, CHECKPOINT_FILE, StoredSnapshot, read_snapshot, write_snapshot
 from wattmodels.bundle import Bundle
+from wattmodels.history import History
 from wattmodels.types import TRAINING_MIN, TRAINING_SLOTS_MIN, HomeSpec, Snapshot
 
-_LOCK_FILE = "training.lock"
+LOCK_FILE = "training.lock"
 
 
 class Origin(BaseModel, frozen=True):
@@ -50,6 +51,17 @@ class Job:
         return cls(settings.home.state_dir, settings.spec(), now_min, limits.time_limit_s, limits.memory_limit_mb)
 
 
+@dataclass(frozen=True)
+class Material:
+    """All that a training reads from the state folder."""
+
+    job: Job
+    origin: Origin
+    history: History | None
+    serving: Bundle | None
+    checkpoint: Snapshot | None
+
+
 def config_digest(spec: HomeSpec) -> int:
     """Changes when the config changes in a way that the models see."""
     ordered = replace(spec, meters=tuple(sorted(spec.meters, key=lambda meter: meter.name)))
@@ -58,25 +70,51 @@ def config_digest(spec: HomeSpec) -> int:
 
 def run_job(job: Job, progress: Callable[[int, int], None] | None = None) -> Outcome:
     """Waits for any other training of the same home."""
-    with HistoryStore(job.state_dir) as store, closing(Lock(job.state_dir / _LOCK_FILE)) as lock:
+    with HistoryStore(job.state_dir), training_lock(job.state_dir):  # the store first: it refuses a newer format
+        outcome, trained = learn(gather(job), progress)
+        keep(job, trained)
+    return outcome
+
+
+@contextmanager
+def training_lock(state_dir: Path) -> Iterator[None]:
+    with closing(Lock(state_dir / LOCK_FILE)) as lock:
         lock.acquire(wait=True)
+        yield
+
+
+def gather(job: Job) -> Material:
+    with HistoryStore(job.state_dir) as store:
         imports = store.note(IMPORTS_NOTE) or 0
         first_min, last_min = store.span() or (job.now_min, job.now_min)
         end_min = min(last_min, job.now_min)
         start_min = min(max(first_min, end_min - TRAINING_SLOTS_MIN), end_min)
-        if start_min == end_min:
-            return Outcome(result="too_little_history", detail=f"{job.state_dir} holds no readings")
-        from wattmodels.learning.train import TooLittleHistory, train  # brings in scikit-learn
+        names, history = [meter.name for meter in job.spec.meters], None
+        if start_min < end_min:
+            history = store.history(names, start_min - start_min % 60, end_min, minutes_from=end_min - TRAINING_MIN)
+    origin = Origin(trained_at_min=job.now_min, imports=imports, config=config_digest(job.spec))
+    return Material(job, origin, history, _serving(job), _snapshot(job.state_dir / CHECKPOINT_FILE))
 
-        names = [meter.name for meter in job.spec.meters]
-        history = store.history(names, start_min - start_min % 60, end_min, minutes_from=end_min - TRAINING_MIN)
-        try:
-            bundle = train(job.spec, history, _serving(job), _snapshot(job.state_dir / CHECKPOINT_FILE), progress)
-        except TooLittleHistory as error:
-            return Outcome(result="too_little_history", detail=str(error))
-        origin = Origin(trained_at_min=job.now_min, imports=imports, config=config_digest(job.spec))
-        write_snapshot(job.state_dir / BUNDLE_FILE, bundle.to_snapshot(), origin.model_dump())
-    return Outcome(result="trained", detail=bundle.verdict, held_back=bundle.verdicts)
+
+def learn(
+    material: Material, progress: Callable[[int, int], None] | None = None
+) -> tuple[Outcome, StoredSnapshot | None]:
+    """Touches no file, so it can run on another machine."""
+    if material.history is None:
+        return Outcome(result="too_little_history", detail=f"{material.job.state_dir} holds no readings"), None
+    from wattmodels.learning.train import TooLittleHistory, train  # brings in scikit-learn
+
+    try:
+        bundle = train(material.job.spec, material.history, material.serving, material.checkpoint, progress)
+    except TooLittleHistory as error:
+        return Outcome(result="too_little_history", detail=str(error)), None
+    outcome = Outcome(result="trained", detail=bundle.verdict, held_back=bundle.verdicts)
+    return outcome, StoredSnapshot(bundle.to_snapshot(), material.origin.model_dump())
+
+
+def keep(job: Job, trained: StoredSnapshot | None) -> None:
+    if trained:
+        write_snapshot(job.state_dir / BUNDLE_FILE, trained.snapshot, trained.origin)
 
 
 def _serving(job: Job) -> Bundle | None:

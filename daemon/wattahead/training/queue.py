@@ -39,6 +39,9 @@ class TrainingQueue:
         self._waiting: dict[Trainee, None] = {}  # an ordered set
         self._run: _Run | None = None
 
+    def __len__(self) -> int:
+        return len(self._waiting) + bool(self._run)
+
     def request(self, trainee: Trainee) -> None:
         if not (self._run and self._run.trainee is trainee):
             self._waiting[trainee] = None

@@ -24,10 +24,9 @@ class HomeAssistant:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        prefix = settings.homeassistant.discovery_prefix
-        self._birth_topic = f"{prefix}/status"
-        self._node = f"{prefix}/device/{re.sub(r'[^A-Za-z0-9_-]', '_', settings.root_topic)}"
-        self.topics = (self._birth_topic, f"{self._node}/+/config") if settings.homeassistant.enabled else ()
+        self._birth_topic = f"{settings.homeassistant.discovery_prefix}/status"
+        self._node = _node(settings)
+        self.topics = (self._birth_topic, config_filter(settings)) if settings.homeassistant.enabled else ()
         self._known: dict[str, dict[str, str]] = {}  # device id -> entity key -> platform, as Home Assistant has them
         self._announced: object = None  # what the configs last sent were made from; None: send them again
 
@@ -72,6 +71,15 @@ class HomeAssistant:
 
     def _config(self, name: str, device: Json | None) -> Message:
         return Message(f"{self._node}/{name}/config", encode(device) if device else b"", qos=1)
+
+
+def config_filter(settings: Settings) -> str:
+    """Matches the retained config of each of a home's devices."""
+    return f"{_node(settings)}/+/config"
+
+
+def _node(settings: Settings) -> str:
+    return f"{settings.homeassistant.discovery_prefix}/device/{re.sub(r'[^A-Za-z0-9_-]', '_', settings.root_topic)}"
 
 
 def _platforms(device: Json) -> dict[str, str]:

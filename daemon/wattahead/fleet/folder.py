@@ -1,0 +1,167 @@
+"""A fleet's folder: `fleet.toml` with what the homes share, and `<name>.toml` for each home."""
+
+import re
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
+from fnmatch import filter as matching
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field, ValidationError
+
+from wattahead.errors import UserError
+from wattahead.fleet.shards import Shard
+from wattahead.settings import Settings, read_toml, settings_from
+from wattahead.settings.explain import explain
+from wattahead.settings.loading import Tables, merged, overrides
+from wattahead.settings.section import SLUG_PATTERN, OneOrMore, Section, Slug
+
+FLEET_FILE = "fleet.toml"
+LEAN_DEFAULTS: Tables = {
+    "forecast": {"lean": True, "publish": []},
+    "training": {"every_days": 7},
+    "homeassistant": {"enabled": False},
+}
+_RESERVED = ("fleet", "groups", "shards")  # the first names a file, and the others topics
+_TOPIC_KEYS = ("topic", "minus_topic", "availability_topic")
+
+
+def _home_name(name: str) -> str:
+    if not re.fullmatch(SLUG_PATTERN, name):
+        raise ValueError("a home's name has 1 to 64 letters, digits, `_` and `-`, and starts with a letter or digit")
+    if name.lower() in _RESERVED:
+        raise ValueError(f'a home cannot be called "{name}"')
+    return name
+
+
+class FleetSettings(Section):
+    topic: str | None = None  # of each meter that names none
+    erase: Annotated[tuple[Annotated[str, AfterValidator(_home_name)], ...], OneOrMore] = ()
+
+
+class GroupSettings(Section):
+    homes: Annotated[tuple[str, ...], Field(min_length=1), OneOrMore]  # names, or patterns with * and ?
+    meter: Slug = "total"
+
+
+class _FleetSections(Section):
+    fleet: FleetSettings = FleetSettings()
+    groups: dict[Slug, GroupSettings] = {}  # noqa: RUF012 (pydantic copies defaults)
+
+
+def fleet_folder(config: Path) -> Path | None:
+    """None if the config is a single home's."""
+    return config if config.is_dir() else config.parent if config.name == FLEET_FILE else None
+
+
+class Fleet:
+    """Reads `fleet.toml` and the list of homes at once, and a home's own file when asked for it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, path = folder, folder / FLEET_FILE
+        self._tables, self._overrides = merged(LEAN_DEFAULTS, read_toml(path)), overrides()
+        own = {key: self._tables.pop(key) for key in _FleetSections.model_fields if key in self._tables}
+        try:
+            sections = _FleetSections.model_validate(own)
+        except ValidationError as error:
+            raise _unusable(path, *explain(error, _FleetSections)) from None
+        self.groups, self._topic = sections.groups, sections.fleet.topic
+        self.erased = frozenset(sections.fleet.erase)
+        self.shared = self._settings({}, "home", path, self._topic or "{meter}")  # a home may bring the topics
+        if "name" in self.shared.home.model_fields_set:
+            raise _unusable(path, "home.name: in a fleet, each home is named by its file")
+        self.names = sorted(set(_toml_stems(folder)) - self.erased)
+
+    def home(self, name: str) -> Settings:
+        if name in self.erased:
+            raise UserError(f"{name} is listed under `erase` in {self.folder / FLEET_FILE}.")
+        return self.read(name)
+
+    def read(self, name: str) -> Settings:
+        path = self.folder / f"{name}.toml"
+        if not path.is_symlink() and not path.exists():
+            close = get_close_matches(name, self.names, 1)
+            raise UserError(f"{self.folder} has no home called {name}.{f' Did you mean {close[0]}?' if close else ''}")
+        try:
+            _home_name(name)
+        except ValueError as error:
+            raise _unusable(path, f"rename the file: {error}") from None
+        own = read_toml(path)
+        if misplaced := [key for key in _FleetSections.model_fields if key in own]:
+            raise _unusable(path, f"{misplaced[0]}: this section belongs in {FLEET_FILE}")
+        place = {"home": {"name": name, "state_dir": str(self.default_state_dir(name))}}
+        settings = self._settings(merged(place, own), name, path, self._topic)
+        if problems := list(self._conflicts(settings, name)):
+            raise _unusable(path, *problems)
+        return settings
+
+    def default_state_dir(self, name: str) -> Path:
+        return self.shared.home.state_dir / "homes" / name
+
+    def members(self, group: str) -> list[str]:
+        """A home that is named in full is a member even while it has no file, so that its absence shows."""
+        found: set[str] = set()
+        for entry in self.groups[group].homes:
+            found.update(matching(self.names, entry) if set(entry) & set("*?[") else [entry])
+        return sorted(found - self.erased)
+
+    def of_shard(self, shard: Shard) -> Settings:
+        """For what a process has only one of. Shards on one machine take consecutive ports."""
+        home, web = self.shared.home, self.shared.web
+        own = {
+            "home": home.model_copy(update={"state_dir": home.state_dir / "shards" / shard.name}),
+            "web": web.model_copy(update={"port": web.port and (web.port + shard.number - 2) % 65535 + 1}),
+        }
+        return self.shared.model_copy(update=own).with_status_topic(f"{shard.topic(self.shared.mqtt.prefix)}/status")
+
+    def _settings(self, own: Tables, name: str, path: Path, topic: str | None) -> Settings:
+        tables = merged(merged(self._tables, self._overrides), own)
+        # The environment overrides a home's file too, but no two homes can have one name or state folder.
+        tables = merged(tables, {key: value for key, value in self._overrides.items() if key != "home"})
+        if isinstance(meters := tables.get("meters"), dict):
+            kept = {meter: keys for meter, keys in meters.items() if keys is not False}
+            tables["meters"] = {meter: _with_topics(keys, topic, name, meter) for meter, keys in kept.items()}
+        settings = settings_from(tables, path)
+        for meter, keys in settings.meters.items():
+            for each in (*keys.topic, *keys.minus_topic, *(keys.availability_topic or ())):
+                if unknown := re.search(r"\{\w*\}", each):
+                    raise _unusable(path, f"meters.{meter}: a topic has {unknown[0]}; use {{home}} or {{meter}}")
+        return settings
+
+    def _conflicts(self, settings: Settings, name: str) -> Iterator[str]:
+        if settings.home.name != name:
+            yield f"home.name: the file's name is the home's; remove this key, or set it to \"{name}\""
+        for section in ("mqtt", "influxdb", "web"):
+            if getattr(settings, section) != getattr(self.shared, section):
+                yield f"{section}: all homes share this section, so it belongs in {FLEET_FILE}"
+        if settings.forecast.day_step != self.shared.forecast.day_step:
+            yield f"forecast.day_step: groups need one step for all homes, so it belongs in {FLEET_FILE}"
+        if all(meter.role == "temperature" for meter in settings.meters.values()):
+            yield f"meters: neither this file nor {FLEET_FILE} names a power meter"
+
+
+def _unusable(path: Path, *problems: str) -> UserError:
+    return UserError(f"{path} cannot be used:\n" + "\n".join(f"  {problem}" for problem in problems))
+
+
+def _toml_stems(folder: Path) -> list[str]:
+    """Editors' and sync tools' hidden files are no homes."""
+    try:
+        files = [path for path in folder.iterdir() if path.suffix == ".toml" and path.name != FLEET_FILE]
+    except OSError as error:
+        raise UserError(f"Cannot list {folder}: {error.strerror}.") from None
+    return [path.stem for path in files if not path.name.startswith(".")]
+
+
+def _with_topics(keys: Any, topic: str | None, home: str, meter: str) -> Any:
+    """A meter's table with its templates filled in. Whatever has the wrong type is left for the settings to refuse."""
+
+    def filled(value: Any) -> Any:
+        if isinstance(value, list):
+            return [filled(each) for each in value]
+        return value.replace("{home}", home).replace("{meter}", meter) if isinstance(value, str) else value
+
+    if not isinstance(keys, Mapping):
+        return keys
+    keys = {**({"topic": topic} if topic else {}), **keys}
+    return {key: filled(value) if key in _TOPIC_KEYS else value for key, value in keys.items()}

@@ -1,0 +1,104 @@
+"""The groups in which a shard has members, and the file that keeps what they have learned."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from wattahead.errors import UserError
+from wattahead.fleet.folder import Fleet
+from wattahead.fleet.group import Group, Roster
+from wattahead.fleet.shards import Shard, shard_of
+from wattahead.outputs.message import Message
+from wattahead.service.routes import Handler
+from wattahead.store.files import make_folder
+from wattahead.store.snapshots import read_snapshot, write_snapshot
+from wattahead.view import HomeView
+from wattmodels.types import HORIZONS, Arrays, Snapshot
+
+GROUPS_FILE = "groups.npz"
+
+
+class Groups:
+    def __init__(self, shard: Shard) -> None:
+        self.problems: dict[str, str] = {}  # by the topic of a part that cannot be used
+        self._shard = shard
+        self._groups: dict[str, Group] = {}
+        self._erasures: list[Message] = []
+        self._path = Path()
+
+    def deploy(self, fleet: Fleet) -> None:
+        """A group keeps what it has learned when members come and go."""
+        old, self._groups, self.problems = self._groups, {}, {}
+        self._path = fleet.of_shard(self._shard).home.state_dir / GROUPS_FILE
+        stored, gone = self._stored(), {group.topic(horizon) for group in old.values() for horizon in HORIZONS}
+        for name, settings in fleet.groups.items():
+            places = {home: shard_of(home, self._shard.count) for home in fleet.members(name)}
+            own = tuple(home for home, number in places.items() if number == self._shard.number)
+            roster = Roster(settings.meter, len(places), own, tuple(sorted(set(places.values()))))
+            group = Group(name, roster, self._shard, fleet.shared)
+            if places:
+                gone -= {group.topic(horizon) for horizon in fleet.shared.output.horizons}
+            if own and name in old and _basis(old[name]) == _basis(group):
+                self._groups[name] = old[name]
+                old[name].roster, old[name].settings = roster, fleet.shared
+            elif own:
+                self._groups[name] = _restored(group, stored)
+        self._erasures += [Message(topic, b"", qos=1) for topic in gone]
+
+    def subscriptions(self) -> list[tuple[str, Handler]]:
+        return [
+            (group.part_topic(number), partial(self._receive, group, number))
+            for group in self._groups.values()
+            for number in group.others()
+        ]
+
+    def _receive(self, group: Group, number: int, topic: str, payload: bytes, retained: bool, at_s: float) -> None:
+        try:
+            group.receive(number, payload)
+        except ValueError:
+            self.problems[topic] = f"{topic} cannot be added to its group. Do all shards have the same fleet.toml?"
+        else:
+            self.problems.pop(topic, None)
+
+    def add_own(self, minute: int, views: Mapping[str, HomeView]) -> list[Message]:
+        return [message for group in self._groups.values() for message in group.add_own(minute, views)]
+
+    def totals(self, minute: int, may_wait: bool) -> list[Message]:
+        erasures, self._erasures = self._erasures, []
+        return erasures + [message for group in self._groups.values() for message in group.total(minute, may_wait)]
+
+    def save(self) -> None:
+        arrays = {
+            _key(group, horizon): errors.moments
+            for group in self._groups.values()
+            for horizon, errors in group.errors.items()
+        }
+        if arrays:
+            make_folder(self._path.parent)
+            write_snapshot(self._path, Snapshot({}, arrays))
+
+    def _stored(self) -> Arrays:
+        """Without the file the groups learn afresh, and the next `save` replaces it."""
+        with suppress(UserError, OSError):
+            if stored := read_snapshot(self._path):
+                return stored.snapshot.arrays
+        return {}
+
+
+def _basis(group: Group) -> tuple[str, int]:
+    return group.roster.meter, group.settings.forecast.day_step
+
+
+def _key(group: Group, horizon: str) -> str:
+    return f"{group.name}.{group.roster.meter}.{horizon}"
+
+
+def _restored(group: Group, stored: Arrays) -> Group:
+    for horizon, errors in group.errors.items():
+        moments = stored.get(_key(group, horizon))
+        if moments is not None and moments.shape == errors.moments.shape and np.isfinite(moments).all():
+            errors.moments = moments
+    return group
