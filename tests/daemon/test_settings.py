@@ -1,12 +1,13 @@
 import re
 from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 from pydantic import BaseModel
 
 from tests.support import ROOT
 from wattahead.errors import UserError
-from wattahead.settings import Settings, core, load_settings
+from wattahead.settings import Settings, core, load_settings, settings_from
 
 CONFIG = """
 [home]
@@ -53,6 +54,18 @@ def test_a_config_becomes_a_spec(load, tmp_path):
     assert settings.with_status_topic("shard/status").status_topic == "shard/status"
     assert (settings.mqtt.port, load("[mqtt]\ntls = true").mqtt.port) == (1883, 8883)
     assert "from-the-file" not in repr(settings)
+
+
+def test_a_config_under_etc_has_its_state_under_var_lib(monkeypatch):
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+    monkeypatch.setenv("XDG_STATE_HOME", "/home/me/state")
+
+    def state_dir(config, **home):
+        return str(settings_from({"home": home}, Path(config)).home.state_dir)
+
+    assert state_dir("/etc/wattahead/wattahead.toml") == "/var/lib/wattahead"
+    assert state_dir("/etc/wattahead/wattahead.toml", state_dir="/data") == "/data"
+    assert state_dir("/home/me/wattahead.toml") == "/home/me/state/wattahead"
 
 
 def test_credentials_override_the_file_and_the_environment_overrides_both(load, tmp_path, monkeypatch):

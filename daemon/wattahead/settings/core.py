@@ -10,8 +10,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
-from wattahead.settings.integrations import OneOrMore, TopicPrefix
-from wattahead.settings.section import Section, Slug
+from wattahead.settings.integrations import TopicPrefix
+from wattahead.settings.section import OneOrMore, Section, Slug
 from wattmodels.forecasters.registry import BLEND, MODEL_NAMES
 from wattmodels.localtime import DAY_MIN
 from wattmodels.types import HORIZONS, TRAINING_MIN, Horizon

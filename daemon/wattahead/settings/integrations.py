@@ -3,13 +3,12 @@
 from ipaddress import ip_address
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, StringConstraints, model_validator
+from pydantic import Field, SecretStr, StringConstraints, model_validator
 
-from wattahead.settings.section import Section, Slug
+from wattahead.settings.section import OneOrMore, Section, Slug
 from wattmodels.results import ALERT_KINDS, AlertKind, CycleKind
 
 MIN_TOKEN_LENGTH = 16  # too long to guess over a network
-OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 TopicPrefix = Annotated[str, StringConstraints(pattern=r"^[\w.-]+(/[\w.-]+)*$")]
 MqttFeed = Literal["predbat", "haeo"]  # EMHASS and EOS take theirs over HTTP
 

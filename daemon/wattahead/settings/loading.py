@@ -23,6 +23,7 @@ from wattahead.settings.explain import explain, explain_syntax
 from wattahead.settings.model import Settings
 
 MAX_CONFIG_BYTES = 1 << 20
+SYSTEM_STATE_DIR = "/var/lib/wattahead"
 Tables = dict[str, Any]
 
 
@@ -53,6 +54,8 @@ def load_settings(path: Path | str) -> Settings:
 
 def settings_from(tables: Tables, path: Path) -> Settings:
     """Check tables that were read from `path`, reporting every error at once."""
+    if path.absolute().is_relative_to("/etc") and "STATE_DIRECTORY" not in os.environ:
+        tables = merged({"home": {"state_dir": SYSTEM_STATE_DIR}}, tables)  # so that commands find the service's folder
     try:
         return Settings.model_validate(tables, context={"folder": path.parent})
     except ValidationError as error:

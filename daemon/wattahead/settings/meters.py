@@ -6,8 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from wattahead.inputs.units import UNITS, find_unit
-from wattahead.settings.integrations import OneOrMore
-from wattahead.settings.section import Section, Slug
+from wattahead.settings.section import OneOrMore, Section, Slug
 from wattmodels.types import Meter
 
 MeterRole = Literal["mains", "grid", "solar", "battery", "temperature", "appliance"]
