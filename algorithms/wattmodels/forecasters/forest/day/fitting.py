@@ -16,9 +16,9 @@ _SPAN_H = 210 * HOURS
 _STRIDES_H = (1, 5, 7, 11, 13, 17, 19, 23, 29)  # none is in step with the day
 _SETTLED_H = 21 * HOURS  # an origin with a shorter window behind it is less like the ones to come
 # The pull toward the priors, in training cases. Cases overlap, so it is far more than their information suggests.
-_MEAN_PULL, _QUANTILE_PULL, _CHANCE_PULL = 1500, 1000, 60
-_LEAF_CASES = 100
-_LEAF_SAMPLES = 16
+_MEAN_PULL, _QUANTILE_PULL, _CHANCE_PULL = 800, 500, 60
+_LEAF_CASES = 60
+_LEAF_SAMPLES = 12
 
 
 def fit_meter(past: Past, row: int, rng: np.random.Generator, origins: int, trees: int) -> Arrays | None:

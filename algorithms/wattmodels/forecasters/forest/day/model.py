@@ -27,7 +27,7 @@ class DayForest:
     """
 
     def __init__(self, lean: bool = False) -> None:
-        self._origins, self._trees = (160, 6) if lean else (480, 12)
+        self._origins, self._trees = (160, 8) if lean else (480, 20)
 
     def fit(self, past: Past, seed: int) -> Fitted:
         from wattmodels.forecasters.forest.day.fitting import fit_meter
