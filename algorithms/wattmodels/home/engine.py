@@ -125,7 +125,7 @@ class Home:
 
     def rest(self) -> None:
         """Free this minute's samples. It changes no result, and keeps many homes in one process small."""
-        self._outlooks.rest()
+        self._outlooks.rest(self._past)
 
     def peak_chance(self, limit_w: float) -> tuple[float | None, float] | None:
         """This quarter-hour's mean so far and its chance of passing the limit: at the grid meter, or for the total."""

@@ -45,11 +45,13 @@ class Outlooks:
         """An input other than the minutes has changed."""
         self._panels.clear()
 
-    def rest(self) -> None:
+    def rest(self, past: Past) -> None:
         """Free what only this minute needed."""
         self._panels.pop("next", None)
-        if "day" in self._panels:
-            self._panels["day"].drop_paths()
+        if day := self._panels.get("day"):
+            day.drop_paths()
+            if day.past.origin_min == (seen := past.at_quarter_hour()).origin_min:
+                day.past = seen  # the same values, without keeping an older copy of the minutes alive
 
     def learn(self, past: Past) -> None:
         """On each hour, whether or not anyone asks for a forecast."""

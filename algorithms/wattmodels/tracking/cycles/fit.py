@@ -59,7 +59,7 @@ def _remember(runs: list[Floats], load: Load) -> Memory:
         pause_min.append(np.r_[bursts[1:, 0] - bursts[:-1, 1], 0])
     return Memory(
         scale,
-        np.ascontiguousarray(np.transpose(moments, (2, 0, 1))),
+        np.ascontiguousarray(np.transpose(moments, (2, 0, 1)), np.float16),  # the bulk of it; three digits will do
         np.array(left_min, np.float32),
         np.array(left_wh, np.float32),
         np.concatenate(stops)[-_MAX_STOPS:],

@@ -120,7 +120,17 @@ def test_untrainable_minutes_are_not_learned_from():
     past = past_of({"fridge": watts})
     past = replace(past, minutes=replace(past.minutes, trainable=past.minutes.watts < 1000))
     arrays = MODEL.fit(past, seed=0)["fridge"]
-    assert (arrays["record"] * arrays["unit_w"]).max() == pytest.approx(90)
+    assert arrays["unit_w"][arrays["record"]].max() == pytest.approx(90)
+
+
+def test_the_lean_record_of_one_byte_a_minute_stays_close_and_loses_no_energy():
+    rng = np.random.default_rng(0)
+    watts = cycling_w(20, 40, days=3) + rng.normal(0, 3, 3 * DAY_MIN) + rng.uniform(0, 3000, 3 * DAY_MIN) ** 9 / 3000**8
+    arrays = MODEL.fit(past_of({"fridge": watts}), seed=0)["fridge"]
+    kept_w = arrays["unit_w"][arrays["record"]][-len(watts) :]
+    assert arrays["record"].itemsize == 1
+    assert np.abs(kept_w - watts).max() < 0.01 * watts.max()
+    assert kept_w.mean() == pytest.approx(watts.mean(), rel=1e-3)
 
 
 def test_one_gappy_day_is_enough_and_a_few_hours_are_not():

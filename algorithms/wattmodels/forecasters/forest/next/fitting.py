@@ -14,12 +14,12 @@ from wattmodels.types import NEXT_MIN, Floats, Ints
 
 _MIN_MOMENTS = 6 * HOUR_MIN
 _KNOWN_BEFORE_MIN = 10  # just after a gap, the features describe the gap
-_MIN_LEAF = 6  # a dishwasher would like fewer, and a noisy mains more
+_MIN_LEAF = 4  # a dishwasher would like fewer, and a noisy mains more
 # Trees that differ average better. They take turns at the way of splitting (with the share of features tried)...
 _SPLITTERS = (("random", 0.4), ("best", 0.12))
-_LEAD_DECAYS_MIN = (12, 40, 150)  # ...and at how soon they stop caring about later leads
+_LEAD_DECAYS_MIN = (16, 50, 120)  # ...and at how soon they stop caring about later leads
 _BUCKET_EDGES_MIN = np.array([0, 2, 5, 10, 16, 23, 31, 40, 50, 62, 90, 130, NEXT_MIN])
-_COMPRESSION = 0.8  # a power of the watts: one would suit the mean, a half the quantiles
+_COMPRESSION = 0.95  # a power of the watts: one would suit the mean, a half the quantiles
 _SHAPES = 6  # the time to grow a tree rises with the number of its outputs
 _ACTIVITY_BOOST = 6  # about six in seven draws go by activity, and the others evenly
 
@@ -35,9 +35,9 @@ def fit_library(trace: Trace, calendar: Calendar, size: Size, rng: np.random.Gen
     moments = _draw_moments(np.abs(watts - np.median(known_w)), usable + LOOKBACK_MIN, size.moments, rng)
     features = describe(watts[None], marks_w[None], moments, trace.end_min - len(watts) + moments, calendar)
     trees, members = _grow(features, _future_shapes(watts - marks_w[0], moments), size, rng)
-    record, unit_w = _quantised(watts)
+    record, unit_w = _coded(watts) if size.coded else _quantised(watts)
     days = np.array(len(usable) / DAY_MIN, np.float32)
-    return Library(trees, record, unit_w, moments.astype(np.int32), members, marks_w, days)
+    return Library(trees, record, unit_w, moments.astype(np.min_scalar_type(len(record))), members, marks_w, days)
 
 
 def _usable_moments(trace: Trace) -> Ints:
@@ -110,6 +110,19 @@ def _pick_members(node: Ints, count: int, rng: np.random.Generator) -> Ints:
     fraction = (np.arange(count) + rng.random((len(sizes), 1))) / count
     places = (np.cumsum(sizes) - sizes)[:, None] + (fraction * sizes[:, None]).astype(int)
     return np.asarray(np.argsort(node, kind="stable")[places])
+
+
+def _coded(watts: Floats) -> tuple[Ints, Floats]:
+    """One byte a minute. Half of the codes follow the readings' density, and half are spread evenly over their range.
+
+    A code stands for the mean of its readings, so no energy is lost.
+    """
+    shares = np.linspace(0, 1, 129)[1:-1]
+    low_w, high_w = np.quantile(watts, [0.0001, 0.9999])
+    edges_w = np.union1d(np.quantile(watts, shares), low_w + shares * (high_w - low_w))
+    codes = edges_w.searchsorted(watts)
+    code_w = np.bincount(codes, watts) / np.maximum(np.bincount(codes), 1)
+    return codes.astype(np.uint8), code_w.astype(np.float32)
 
 
 def _quantised(watts: Floats) -> tuple[Ints, Floats]:

@@ -18,18 +18,19 @@ class Size:
     moments_per_tree: int
     members: int  # moments kept for each leaf
     paths: int
+    coded: bool = False  # keep the record in one byte a minute, not two
 
 
 FULL = Size(history_min=TRAINING_MIN, moments=20_000, trees=48, moments_per_tree=4500, members=5, paths=96)
-LEAN = Size(history_min=6 * WEEK_MIN, moments=6000, trees=18, moments_per_tree=2200, members=3, paths=32)
+LEAN = Size(history_min=6 * WEEK_MIN, moments=6000, trees=18, moments_per_tree=2200, members=3, paths=32, coded=True)
 _ARRAYS = ("record", "unit_w", "moments", "members", "marks_w", "days")
 
 
 @dataclass(frozen=True)
 class Library:
     trees: Trees
-    record: Ints  # [minute], int16: the series, in units of `unit_w`
-    unit_w: Floats  # scalar
+    record: Ints  # [minute], int16: the series, in units of `unit_w`; or uint8 codes
+    unit_w: Floats  # scalar; or [code], the watts of each
     moments: Ints  # [moment]: where in the record its continuation starts
     members: Ints  # [leaf, member], uint16: moments
     marks_w: Floats  # the floor, and the low, middle and high thresholds
@@ -49,6 +50,8 @@ class Library:
         windows: Ints = np.ndarray(
             (len(record) - length_min + 1, length_min), record.dtype, record, 0, 2 * record.strides
         )
+        if self.unit_w.ndim:
+            return self.unit_w.take(windows[starts])
         watts = windows[starts].astype(np.float32)
         watts *= self.unit_w
         return watts

@@ -24,6 +24,7 @@ KERNEL = 0.7 * _fading(40) + 0.3 * _fading(3)  # the shape of the last cycle or 
 _KERNEL_SPECTRUM = np.fft.rfft(KERNEL[::-1].astype(np.float64), LOOKBACK_MIN)
 _NOISE = 0.0003  # of the high threshold; is added to every mismatch, so that none is zero
 _MATCHES = 20
+_LIKENESS_POWER = 0.8
 _LAGS_MIN = np.arange(2, LOOKBACK_MIN - MATCH_MIN)  # those with a neighbour on each side
 _STALENESS = (_LAGS_MIN + 30.0) / 300
 _HANDICAP = (_STALENESS**0.3).astype(np.float32)  # of two equal matches, the later one is taken
@@ -58,6 +59,18 @@ def lags_and_odds(watts: Floats, known: Bools, marks_w: Floats, rivals_w: Floats
     carry_on = 0.05 * youth**1.9 * (good_rival / level_line) ** 1.35 / len(_LAST_HOUR_LAGS_MIN)
     last_hour = _LAST_HOUR_LAGS_MIN[None].repeat(len(watts), axis=0)
     return np.hstack([lags_min, last_hour]), np.hstack([odds, carry_on.repeat(last_hour.shape[1], axis=1)])
+
+
+def likeness(before_w: Floats, watts: Floats, marks_w: Floats) -> Floats:
+    """[moment]: shares that favour those of the trees' moments whose last two hours [moment, minute] match ours.
+
+    A leaf cannot tell the 38th minute of a wash from the 41st, and a mean over both blurs the next heating.
+    """
+    floor_w, high_w = marks_w[0], marks_w[-1]
+    roots, latest = np.sqrt(np.maximum(before_w - floor_w, 0)), np.sqrt(np.maximum(watts[-MATCH_MIN:] - floor_w, 0))
+    mismatch = _weighed((roots - latest) ** 2)
+    odds = (mismatch + np.sort(mismatch)[len(mismatch) // 5] + _NOISE * (high_w - floor_w)) ** -_LIKENESS_POWER
+    return np.asarray(odds / odds.sum(), np.float32)
 
 
 def mismatches_by_lag(roots: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from wattmodels.forecasters.forest.next.features import LOOKBACK_MIN, describe
 from wattmodels.forecasters.forest.next.library import Library
-from wattmodels.forecasters.forest.next.recent import MATCH_MIN, lags_and_odds, replayed_w
+from wattmodels.forecasters.forest.next.recent import MATCH_MIN, lags_and_odds, likeness, replayed_w
 from wattmodels.forecasters.forest.next.rhythm import repeats_w
 from wattmodels.forecasters.forest.next.traces import Trace
 from wattmodels.localtime import Calendar
@@ -75,7 +75,7 @@ def _draw(request: Request, starts: Ints, lags_min: Ints, chances: Floats, paths
         paths_w = np.concatenate([paths_w, rhythmic_w])
 
     # For the mean, all the moments in the leaves stand in for the few that became paths.
-    correction = np.full(len(starts), kept / len(starts), np.float32)
+    correction = kept * likeness(library.stretches_w(starts - MATCH_MIN, MATCH_MIN), watts, library.marks_w)
     correction[:kept] -= 1
     mean_w = (np.ones(paths, np.float32) @ paths_w + (correction @ remembered_w)[1:]) / paths
     return Sample(paths_w.take(rng.permutation(paths), axis=0), mean_w)
@@ -99,7 +99,7 @@ def levelled_w(stretches_w: Floats, now_w: float, floor_w: float, noise_w: float
 def _moments_in(leaves: Ints, library: Library, at_least: int) -> Ints:
     """Where the continuations of the leaves' members start in the record."""
     members = library.members.take(leaves, axis=0)
-    return library.moments.take(members.take(_turns(*members.shape, at_least)))
+    return library.moments.take(members.take(_turns(*members.shape, at_least))).astype(np.intp)
 
 
 @cache
