@@ -1,9 +1,6 @@
 """What all homes of a process share: the broker, InfluxDB and the web server."""
 
-import resource
-import sys
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import structlog
@@ -12,6 +9,7 @@ from wattahead.clock import Clock
 from wattahead.errors import UserError
 from wattahead.service.faults import Faults
 from wattahead.service.link import MqttLink
+from wattahead.service.memory import resident_mb
 from wattahead.settings import Settings
 from wattahead.view import HomeView
 from wattahead.web import WebServer
@@ -94,11 +92,3 @@ def _influx_writer(settings: Settings) -> "InfluxWriter | None":
     from wattahead.outputs.influx import InfluxWriter
 
     return InfluxWriter(settings.influxdb, settings.home.state_dir / OUTBOX_FOLDER)
-
-
-def resident_mb() -> float:
-    """Now; or at its peak, where there is no /proc."""
-    try:
-        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
-    except OSError:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

@@ -19,5 +19,6 @@ class Deployment:
         settings.require_meters()
         return cls(settings, {settings.home.name: settings})
 
-    def tick_offset_s(self, home: str) -> float:
-        return self.stagger_s * zlib.crc32(f"tick {home}".encode()) / 2**32
+    def phase(self, home: str) -> float:
+        """From 0 to 1: how far into each minute, hour and day the home does its work."""
+        return zlib.crc32(f"tick {home}".encode()) / 2**32 if self.stagger_s else 0

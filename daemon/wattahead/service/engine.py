@@ -59,8 +59,10 @@ class Engine:
         if is_written:
             self._keeper.apply_masks()
 
-    def checkpoint_hourly(self) -> None:
-        if self._checkpoint_min is None or self._checkpoint_min // HOUR_MIN != self.home.now_min // HOUR_MIN:
+    def checkpoint_hourly(self, past_min: int) -> None:
+        """At `past_min` past each hour."""
+        due_min = self.home.now_min - (self.home.now_min - past_min) % HOUR_MIN
+        if self._checkpoint_min is None or not due_min <= self._checkpoint_min < due_min + HOUR_MIN:
             self.checkpoint()
 
     def take_in_changes(self) -> None:

@@ -5,8 +5,8 @@ import select
 import socket
 import threading
 from collections import deque
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Set
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import structlog
@@ -51,6 +51,8 @@ class MqttLink:
         self._inbox: deque[Incoming | LinkChange] = deque()
         self._bytes_in = self._bytes_out = 0  # each has one writing thread
         self._heard_s = 0.0
+        self._filters: frozenset[str] = frozenset()
+        self._is_batching = False
         self._closing = threading.Event()
         # One id per status topic: after a crash the new connection ends the old, so a late will cannot say `offline`.
         client = new_client(settings, f"wattahead{hashlib.sha256(status_topic.encode()).hexdigest()[:14]}")
@@ -59,7 +61,7 @@ class MqttLink:
         client.suppress_exceptions = True
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_message, client.on_subscribe = self._on_message, self._on_subscribe
-        client.on_socket_register_write = lambda *_: self._wake()
+        client.on_socket_register_write = lambda *_: self._is_batching or self._wake()
         self._client = client
         self._bell, self._bell_push = socket.socketpair()
         self._thread = threading.Thread(target=self._work, name="mqtt", daemon=True)
@@ -85,6 +87,12 @@ class MqttLink:
     def waiting(self) -> int:
         return len(self._inbox)
 
+    def listen_to(self, filters: Collection[str], again: Set[str] = frozenset()) -> None:
+        """From now on, and from the first moment of each later connection, however busy the loop is."""
+        old, self._filters = self._filters, frozenset(filters)
+        self.unsubscribe(old - self._filters)
+        self.subscribe(self._filters - old | again)
+
     def subscribe(self, filters: Collection[str]) -> None:
         listed = [(each, 0) for each in filters]
         for first in range(0, len(listed), _FILTERS_PER_REQUEST):
@@ -102,6 +110,16 @@ class MqttLink:
         if message.qos and receipt.rc == MQTTErrorCode.MQTT_ERR_NO_CONN:
             receipt.rc = MQTTErrorCode.MQTT_ERR_SUCCESS  # paho has kept it all the same, and sends it on reconnecting
         return receipt if receipt.rc == MQTTErrorCode.MQTT_ERR_SUCCESS else None
+
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        """Wake the link's thread once, at the end: each hand-over between threads costs more than a message."""
+        self._is_batching = True
+        try:
+            yield
+        finally:
+            self._is_batching = False
+            self._wake()
 
     def _work(self) -> None:
         delay_s = FIRST_RETRY_S
@@ -147,6 +165,7 @@ class MqttLink:
         log.info("connected to the broker", host=self._settings.host, port=self._settings.port)
         self.connected, self.problem, self._heard_s = True, None, self._monotonic_s()
         self.connects += 1
+        self.subscribe(self._filters)
         client.publish(self._status_topic, b"online", qos=1, retain=True)
         self._inbox.append(LinkChange(self._heard_s, True))
 

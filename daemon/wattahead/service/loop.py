@@ -19,6 +19,7 @@ from wattahead.outputs.notify import require_apprise
 from wattahead.service.connections import Connections
 from wattahead.service.deployment import Deployment
 from wattahead.service.link import Incoming
+from wattahead.service.memory import release_free_memory
 from wattahead.service.routes import Handler, Routes
 from wattahead.service.runner import HomeRunner
 from wattahead.service.systemd import Supervisor
@@ -29,6 +30,7 @@ log = structlog.get_logger()
 
 _IDLE_S = 0.2  # the longest that a command or a signal waits
 _KEEPALIVE_EVERY_S = 30.0
+_RELEASE_EVERY_S = 300.0
 
 
 class Overseer(Protocol):
@@ -53,7 +55,8 @@ class Service:
         self._trainer = TrainingQueue(self._clock.monotonic_s)
         self._is_stopping = self._must_reload = False
         self._ticks: list[tuple[float, str]] = []  # a heap: when each home is next due
-        self._keepalive_s = 0.0
+        self._keepalive_s = self._release_s = 0.0
+        self._unsent: set[str] = set()  # the homes that have not published since the broker was connected
         _raise_file_limit()
         self._deployment = load()
         self.homes: dict[str, HomeRunner] = {}
@@ -92,7 +95,7 @@ class Service:
                 while not self._is_stopping:
                     self._turn()
                     due_in_s = self._ticks[0][0] - self._timeline.now_s() if self._ticks else _IDLE_S
-                    if due_in_s > 0:
+                    if due_in_s > 0 and not self._unsent:
                         self._clock.sleep(min(due_in_s, _IDLE_S))
             finally:
                 self._close()
@@ -109,19 +112,25 @@ class Service:
             self._supervisor.ready()
         elif self._ticks and self._ticks[0][0] <= now_s:
             self._tick(heapq.heappop(self._ticks)[1], now_s)
+        elif self._unsent and (runner := self.homes.get(self._unsent.pop())):
+            runner.publish_again(self.connections)
         self._trainer.poll()
         monotonic_s = self._clock.monotonic_s()
         for runner in self.homes.values():
             runner.follow_up(monotonic_s, self.connections)
         if monotonic_s >= self._keepalive_s:
             self._keep_meters_talking()
+        if monotonic_s >= self._release_s:
+            self._release_s = monotonic_s + _RELEASE_EVERY_S
+            release_free_memory()
         if self._overseer and self._timeline.is_set:
             with self.connections.faults.guard("oversee the fleet"):
                 self._overseer.turn(self, self._timeline.now_s())
 
     def _tick(self, name: str, now_s: float) -> None:
-        runner, offset_s = self.homes[name], self._deployment.tick_offset_s(name)
-        heapq.heappush(self._ticks, (now_s - now_s % 60 + 60 + offset_s, name))
+        runner = self.homes[name]
+        self._unsent.discard(name)
+        heapq.heappush(self._ticks, (now_s - now_s % 60 + 60 + runner.phase * self._deployment.stagger_s, name))
         if not self._timeline.is_set:
             runner.intake.take_closed(now_s)  # readings from 1970 would be of no use to anything
             runner.publish_health(self.connections)
@@ -143,10 +152,10 @@ class Service:
                     except Exception as error:
                         self.connections.faults.note("read a message", error)
             elif item.connected:
-                link.subscribe(self._routes.filters)
                 self._keep_meters_talking()
                 for runner in self.homes.values():
-                    runner.connected(self.connections)
+                    runner.connected()
+                self._unsent = set(self.homes)  # one a turn: hundreds at once would hold up ticks, and fill the memory
             else:
                 for runner in self.homes.values():
                     runner.disconnected(at_s)
@@ -213,7 +222,7 @@ class Service:
         for name, settings in self._deployment.homes.items():
             if name not in self.homes:
                 try:
-                    self.homes[name] = HomeRunner(settings, self._timeline.now_s())
+                    self.homes[name] = HomeRunner(settings, self._timeline.now_s(), self._deployment.phase(name))
                 except UserError as error:
                     self.unstarted[name] = str(error)
                 else:
@@ -224,12 +233,10 @@ class Service:
 
     def _reroute(self, afresh: list[str] | None = None) -> None:
         """Subscribing again brings the retained values that a home with new inputs lacks."""
-        old, link = self._routes, self.connections.link
         shared = self._overseer.deployed() if self._overseer else []
         self._routes = Routes([*shared, *(each for runner in self.homes.values() for each in runner.subscriptions())])
-        link.unsubscribe(old.filters.keys() - self._routes.filters.keys())
-        link.subscribe({topic for name in afresh or () for topic, _ in self.homes[name].subscriptions()})
-        link.subscribe([topic for topic, _ in shared])
+        again = [*shared, *(each for name in afresh or () for each in self.homes[name].subscriptions())]
+        self.connections.link.listen_to(self._routes.filters, again={topic for topic, _ in again})
         self.connections.problems.pop("homes", None)
         for name, problem in self.unstarted.items():
             log.error("home not started", home=name, problem=problem)

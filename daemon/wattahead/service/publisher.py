@@ -47,7 +47,7 @@ class Publisher:
             "the forecasts": lambda: self._retained.messages(view),
         }
         for subject, messages in outputs.items():
-            with self._faults.guard(f"publish {subject}"):
+            with self._faults.guard(f"publish {subject}"), connections.link.batch():
                 for message in messages():
                     connections.link.publish(message)
         if self._retained.topics is not topics:

@@ -41,9 +41,9 @@ _COMMANDS_EVERY_S = 2.0  # each round costs a checkpoint and a forecast
 class HomeRunner:
     """Only the loop's thread may call it. A part that raises is reported in `health`, and the rest goes on."""
 
-    def __init__(self, settings: Settings, now_s: float) -> None:
+    def __init__(self, settings: Settings, now_s: float, phase: float = 0) -> None:
         """Takes the state folder, and is quick: the models are loaded by the first `tick`."""
-        self.settings = settings
+        self.settings, self.phase = settings, phase
         self.view: HomeView | None = None
         self._keeper = StateKeeper(settings.home.state_dir)
         self._faults = Faults()
@@ -76,7 +76,7 @@ class HomeRunner:
             self._publisher.to_influxdb(view, connections, with_day=is_first_of_hour)
         self._tick_ms = round(1000 * (time.perf_counter() - started_s), 1)
         self._ticks += 1
-        if self._ticks % DAY_MIN == HOUR_MIN:  # not at the start, which must be quick
+        if self._ticks % DAY_MIN == HOUR_MIN + int(self.phase * (DAY_MIN - HOUR_MIN)):  # the start must be quick
             with self._faults.guard("tidy the store"):
                 self._keeper.tidy(self.settings.home.keep_minutes_days)
 
@@ -97,7 +97,7 @@ class HomeRunner:
             if self._engine and self._events and not is_new:  # a replay of the stored minutes would not show these
                 self._engine.checkpoint()
             elif self._engine:
-                self._engine.checkpoint_hourly()
+                self._engine.checkpoint_hourly(int(self.phase * HOUR_MIN))
         return is_new, is_first_of_hour
 
     def _observe(self, closed: list[ClosedMinute]) -> None:
@@ -175,8 +175,10 @@ class HomeRunner:
                 self._announce(events or [])
         return has_changed
 
-    def connected(self, connections: Connections) -> None:
+    def connected(self) -> None:
         self._publisher.connected()
+
+    def publish_again(self, connections: Connections) -> None:
         if self.view and self.view.issued_min >= self.intake.open_min - 1:
             self.view = replace(self.view, health=self.health(connections))
             self._publisher.to_broker(self.view, connections)
