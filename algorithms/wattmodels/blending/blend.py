@@ -24,15 +24,16 @@ class Blend:
     def __init__(
         self,
         horizon: Horizon,
-        priors: Mapping[str, float],
+        priors: Mapping[str, tuple[float, float]],
         meters: Sequence[str],
         held_back: Mapping[str, Collection[str]] | None = None,
     ) -> None:
         """`held_back` names, by model, the meters for which it failed training's check."""
         self.ledger = Ledger(horizon, list(priors), meters)
-        self._prior = np.array(
-            [[0 if meter in (held_back or {}).get(name, ()) else priors[name] for name in priors] for meter in meters]
+        self._allowed = np.array(
+            [[meter not in (held_back or {}).get(name, ()) for name in priors] for meter in meters]
         )
+        self._prior = np.array(list(priors.values())).T[[0] * (BANDS - 1) + [1]]  # [band, member]
         self._weights: tuple[tuple[int, bytes], Floats] | None = None
         self._accuracy: tuple[int, list[Accuracy]] | None = None
 
@@ -86,7 +87,8 @@ class Blend:
 
     def _combine(self, members: Sequence[Summary], present: Bools, past: Past) -> Summary:
         grid, horizon = members[0].grid, self.ledger.horizon
-        by_band = self._solved(present)[np.arange(len(present)), _regime(past, horizon)]  # [meter, band, kind, member]
+        now = np.arange(len(present)), _regime(past, horizon)
+        by_band = self._solved(present)[now]  # [meter, band, kind, member]
         to_steps = _interpolation(horizon, grid.step_min, grid.steps)
         weights = by_band.transpose(3, 0, 2, 1)[:, :, [0, 2, 2, 2, 1]] @ to_steps  # [member, meter, curve, step]
         each_curves = np.stack([each.curves for each in members])
@@ -97,16 +99,18 @@ class Blend:
         energy_wh = (weights[:, :, P50].mean(axis=-1, keepdims=True) * each_wh).sum(axis=0)
         energy_wh[:, MEAN] = curves[:, MEAN].sum(axis=-1) * grid.step_h
 
-        stretch = np.exp(self.ledger.tallies["log_stretch"]).astype(np.float32)
+        stretch = np.exp(self.ledger.tallies["log_stretch"][now]).astype(np.float32)
         _stretch(curves, stretch[:, :BANDS].swapaxes(1, 2) @ to_steps)
         _stretch(energy_wh, stretch[:, BANDS])
-        return Summary(grid, curves, energy_wh, np.asarray((present & (self._prior > 0)).any(axis=1)))
+        return Summary(
+            grid, curves, energy_wh, np.asarray((present & self._allowed & self._prior.all(axis=0)).any(axis=1))
+        )
 
     def _solved(self, present: Bools) -> Floats:
         """[meter, regime, band, (mean, p_on, quantiles), member]"""
         key = self.ledger.revision, present.tobytes()
         if self._weights is None or self._weights[0] != key:
-            tallies, prior = self.ledger.tallies, normalised(self._prior * present)[:, None, None]
+            tallies, prior = self.ledger.tallies, normalised(self._prior * (present & self._allowed)[:, None, None])
             spread, loss = tallies["disagreement"], tallies["loss"]
             typical = spread[..., 1] / np.maximum(spread[..., 0], 1e-12)
             squared = least_squares_weights(tallies["gram"], typical, prior[:, :, :, None])

@@ -20,7 +20,7 @@ BANDS = 4
 REGIMES = 2  # quiet or busy at the origin: a model may be good at one and poor at the other
 SQUARED, PINBALL, INSIDE, COUNT = range(4)
 _HALF_LIFE_MIN: dict[Horizon, int] = {"next": 21 * DAY_MIN, "day": 42 * DAY_MIN}
-_STRETCH_RATE: dict[Horizon, float] = {"next": 0.03, "day": 0.1}
+_STRETCH_RATE: dict[Horizon, float] = {"next": 0.02, "day": 0.05}
 _ENERGY_STRETCH_RATE: dict[Horizon, float] = {"next": 0.05, "day": 0.15}
 _MAX_LOG_STRETCH = np.log(3.0)
 _TAIL = 0.1
@@ -48,7 +48,7 @@ class Ledger:
             "pinball": np.zeros((rows, REGIMES, BANDS, count)),
             "loss": np.zeros((rows, REGIMES, BANDS, 2)),  # the blend's pinball: sum, and sum of squares
             "score": np.zeros((rows, count + 1, 4)),  # SQUARED, PINBALL, INSIDE, COUNT
-            "log_stretch": np.zeros((rows, BANDS + 1, 2)),  # of the range below and above p50; last, the energy's
+            "log_stretch": np.zeros((rows, REGIMES, BANDS + 1, 2)),  # below and above p50; last, of the energy
             "present": np.zeros((rows, count), bool),
         }
         self.revision = 0
@@ -102,23 +102,26 @@ class Ledger:
             self.tallies[name][cell] += added
         score = np.stack([(errors[:, 0] ** 2).mean(axis=-1), pinball, inside, np.ones_like(inside)], axis=-1)
         self.tallies["score"][rows] = keep ** (1 / BANDS) * self.tallies["score"][rows] + score / BANDS
-        self._stretch(rows, band, curves[:, -1], actual_w[:, 0], _STRETCH_RATE[self.horizon])
+        self._stretch(cell, curves[:, -1], actual_w[:, 0], _STRETCH_RATE[self.horizon])
 
     def _score_energy(self, waiting: _Waiting, actual_w: Floats) -> None:
         known = np.count_nonzero(~np.isnan(actual_w), axis=1)
         rows = np.flatnonzero((waiting.regime >= 0) & (known >= 0.9 * waiting.grid.steps))
         actual_wh = np.nansum(actual_w[rows], axis=1) / known[rows] * waiting.grid.steps * waiting.grid.step_h
         self._stretch(
-            rows, BANDS, waiting.energy_wh[rows, :, None], actual_wh[:, None], _ENERGY_STRETCH_RATE[self.horizon]
+            (rows, waiting.regime[rows], BANDS),
+            waiting.energy_wh[rows, :, None],
+            actual_wh[:, None],
+            _ENERGY_STRETCH_RATE[self.horizon],
         )
 
-    def _stretch(self, rows: Ints, band: int, curves: Floats, actual: Floats, rate: float) -> None:
+    def _stretch(self, cell: tuple[Ints, Ints, int], curves: Floats, actual: Floats, rate: float) -> None:
         """Widen a side that is passed more than one time in ten, and narrow it otherwise."""
         passed = np.stack(outside(actual, curves[:, P10], curves[:, P90]), axis=1)
         has_width = np.stack([curves[:, P50] - curves[:, P10], curves[:, P90] - curves[:, P50]], axis=1) > _NO_WIDTH_W
         log_stretch = self.tallies["log_stretch"]
-        moved = log_stretch[rows, band] + rate * ((passed - _TAIL) * has_width).mean(axis=-1)
-        log_stretch[rows, band] = np.clip(moved, -_MAX_LOG_STRETCH, _MAX_LOG_STRETCH)
+        moved = log_stretch[cell] + rate * ((passed - _TAIL) * has_width).mean(axis=-1)
+        log_stretch[cell] = np.clip(moved, -_MAX_LOG_STRETCH, _MAX_LOG_STRETCH)
 
     def save(self) -> Snapshot:
         arrays = {name: values.copy() for name, values in self.tallies.items()}

@@ -3,18 +3,26 @@
 from wattmodels.forecasters.registry import BASELINES, Entry, find
 from wattmodels.types import HomeSpec, Horizon, Past
 
-# The weights that the blend starts from, and is drawn back to while its errors say little.
-_PRIORS: dict[Horizon, dict[str, float]] = {
-    "next": {"forest": 0.8, "chsmm": 0.12, "spectral": 0.005, "profile": 0.06, "persistence": 0.015},
-    "day": {"forest": 0.8, "hmm": 0.1, "profile": 0.1, "persistence": 0.001},
+# The weights that the blend starts from, and is drawn back to while its errors say little: in the nearer bands of
+# lead, and in the last. They are scaled to add up to one over the members that are present. One with none is only
+# scored: an idle week would teach a day's blend to trust `persistence`, which then holds a wash for two days.
+_PRIORS: dict[Horizon, dict[str, tuple[float, float]]] = {
+    "next": {
+        "forest": (0.9, 0.7),
+        "chsmm": (0.08, 0.2),
+        "spectral": (0.02, 0.03),
+        "profile": (0.002, 0.07),
+        "persistence": (0.002, 0.005),
+    },
+    "day": {"forest": (0.85, 0.8), "hmm": (0.1, 0.1), "profile": (0.05, 0.1), "persistence": (0, 0)},
 }
-_LSTM_PRIOR = 0.05
+_LSTM_PRIOR = (0.03, 0.05)
 NEAR_TERM_MODEL = "forest"  # its `next` paths open the day's curve, and give the chance of a peak
 ERROR_MODEL = "chsmm"  # its errors feed the alerts
 OCCUPANCY_MODEL = "hmm"
 
 
-def priors(spec: HomeSpec, horizon: Horizon) -> dict[str, float]:
+def priors(spec: HomeSpec, horizon: Horizon) -> dict[str, tuple[float, float]]:
     return {**_PRIORS[horizon], **({"lstm": _LSTM_PRIOR} if spec.blend_lstm else {})}
 
 

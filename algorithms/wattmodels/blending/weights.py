@@ -4,8 +4,9 @@ import numpy as np
 
 from wattmodels.types import Floats
 
-_PRIOR_FORECASTS = 40  # the prior counts as much as this many informative forecasts
-_SHARPNESS = 12  # with ample evidence, a member whose loss is 10 % worse keeps 30 % of its prior weight
+_PRIOR_FORECASTS = 60  # the prior counts as much as this many informative forecasts
+_PRIOR_LOSSES = 10
+_SHARPNESS = 15  # with ample evidence, a loss that is 10 % worse cuts a member's weight to a fifth
 _TINY = 1e-12
 
 
@@ -32,10 +33,14 @@ def least_squares_weights(gram: Floats, typical: Floats, prior: Floats) -> Float
 
 
 def loss_weights(loss: Floats, evidence: Floats, prior: Floats) -> Floats:
-    """The prior, cut by how far each member's loss is above the best. `evidence` counts informative forecasts."""
+    """Weights that fall with each member's loss, as far as `evidence`, a count of informative forecasts, allows.
+
+    With none they are the prior squared: a little of a poor quantile does more harm than a little of a poor mean.
+    """
     best = np.where(prior > 0, loss, np.inf).min(axis=-1, keepdims=True)
     excess = np.clip((loss + _TINY) / (best + _TINY) - 1, 0, 2)
-    return normalised(prior * np.exp(-_SHARPNESS * (evidence / (evidence + _PRIOR_FORECASTS / 4))[..., None] * excess))
+    trust = (evidence / (evidence + _PRIOR_LOSSES))[..., None]
+    return normalised((prior > 0) * prior ** (2 - 1.5 * trust) * np.exp(-_SHARPNESS * trust * excess))
 
 
 def normalised(weights: Floats) -> Floats:

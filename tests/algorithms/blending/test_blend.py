@@ -29,10 +29,14 @@ class Scripted:
         return Summary(Grid.at(self.past.origin_min, "next"), curves, 3 * curves[:, :4, 0], np.array([True]))
 
 
+def evenly(priors):
+    return {name: (prior, prior) for name, prior in priors.items()}
+
+
 def taught(members, priors, days=14, held_back=None):
     """A blend that has watched its members forecast 1,000 W with a spread of 100."""
     past = past_of({"mains": np.random.default_rng(0).normal(1000, 100, days * DAY_MIN)})
-    blend = Blend("next", priors, ["mains"], held_back)
+    blend = Blend("next", evenly(priors), ["mains"], held_back)
     for origin_min in range(MONDAY_MIN + 60, past.origin_min, 60):
         panel = Scripted(past.seen_from(origin_min), members)
         blend.ledger.settle(panel.past)
@@ -63,7 +67,9 @@ def test_least_squares_weights_agree_with_a_general_solver():
 
 
 def test_errors_overrule_the_prior_and_are_reported():
-    blend, panel = taught({"persistence": (1600, 100), "profile": (1000, 100)}, {"persistence": 0.9, "profile": 0.1})
+    blend, panel = taught(
+        {"persistence": (1600, 100), "profile": (1000, 100)}, {"persistence": 0.9, "profile": 0.1}, 28
+    )
     assert np.abs(blend.forecast(panel).curves[0, MEAN] - 1000).max() < 50
     scores = {each.model: each for each in blend.accuracy({"mains": 0})}
     assert scores["profile"].weight > 0.9
@@ -74,7 +80,7 @@ def test_errors_overrule_the_prior_and_are_reported():
 
 @pytest.mark.parametrize("spread_w", [50, 200])
 def test_ranges_that_are_too_narrow_or_too_wide_are_mended(spread_w):
-    blend, panel = taught({"profile": (1000, spread_w)}, {"profile": 1})
+    blend, panel = taught({"profile": (1000, spread_w)}, {"profile": 1}, 45)
     curves = blend.forecast(panel).curves[0]
     np.testing.assert_allclose(curves[P90] - curves[P10], 256, rtol=0.17)
 
@@ -87,7 +93,7 @@ def test_a_model_that_was_held_back_has_no_weight():
 
 def test_the_ledger_follows_a_meter_to_its_new_row():
     blend, _ = taught({"profile": (1000, 50)}, {"profile": 1}, 1)
-    moved = Blend("next", {"profile": 1}, ["new_plug", "mains"]).ledger
+    moved = Blend("next", evenly({"profile": 1}), ["new_plug", "mains"]).ledger
     moved.restore(blend.ledger.save(), None)
     np.testing.assert_array_equal(moved.tallies["log_stretch"][1], blend.ledger.tallies["log_stretch"][0])
     assert moved.tallies["log_stretch"][1].any()
@@ -106,7 +112,7 @@ def test_a_failing_member_is_counted_and_the_others_carry_on(monkeypatch, failur
     monkeypatch.setattr(Profile, "forecast", failure)
     past = past_of({"mains": [100] * 59 + [700]})
     panel = Panel({}, past, Grid.at(past.origin_min, "next"), lean=False)
-    summary = Blend("next", {"persistence": 0.1, "profile": 0.9}, ["mains"]).forecast(panel)
+    summary = Blend("next", evenly({"persistence": 0.1, "profile": 0.9}), ["mains"]).forecast(panel)
     np.testing.assert_allclose(summary.curves[0, MEAN], 700, rtol=1e-4)
     assert panel.faults == Counter([cause])
 

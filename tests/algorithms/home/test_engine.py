@@ -117,3 +117,17 @@ def test_a_changed_config_keeps_the_bundle_and_can_name_and_defer_a_discovered_l
     watts = {name: home.past.minutes.watts[row] for name, row in home.rows.items()}
     assert watts["boiler"].max() > 1000
     np.testing.assert_allclose(watts["base"] + watts["boiler"], watts["total"], atol=0.01)
+
+
+def test_a_heating_washer_does_not_raise_its_own_next_two_days():
+    spec, history, bundle = small_home()
+    heating_min = next(
+        minute
+        for minute in range(WASH_MIN, WASH_MIN + 30)
+        if minute % 15 == 0 and history.between(minute - 1, minute).minutes.values[1, 0] > 1500
+    )
+    idle_w, heating_w = (
+        home_at(spec, bundle, history, at_min).outlook("day")["washer"].mean_w[24:].mean()
+        for at_min in (WASH_MIN - 20, heating_min)
+    )
+    assert heating_w < 1.5 * idle_w + 5
