@@ -23,7 +23,7 @@ import numpy as np
 
 from wattmodels.localtime import HOUR_MIN
 from wattmodels.results import Forecast, Spread
-from wattmodels.types import SLOT_MIN, Floats, Grid, Horizon, Ints
+from wattmodels.types import Floats, Grid, Horizon, Ints
 
 # The rows of `forecast_sums`, and of `Hindsight.error_sums`.
 COUNT, MEAN, P10, P50, P90, P_ON, SPREAD, VARIANCE = range(8)
@@ -35,7 +35,7 @@ LEADS_MIN: dict[Horizon, tuple[int, ...]] = {
     "day": tuple(HOUR_MIN * hours for hours in (1, 3, 6, 12, 24, 36, 48)),
 }
 CHECKS = 8
-ORIGIN_EVERY_MIN: dict[Horizon, int] = {"next": SLOT_MIN, "day": HOUR_MIN}
+ORIGIN_EVERY_MIN: dict[Horizon, int] = {"next": 7, "day": HOUR_MIN}  # 7 is in step with no appliance's timer
 
 _Z = np.array([[-1.2816], [0], [1.2816]])  # a normal's p10, p50 and p90
 _HALF_LIFE_MIN = 14 * 24 * HOUR_MIN  # what homes share changes with the season

@@ -60,7 +60,8 @@ class Fleet:
     def __init__(self, folder: Path) -> None:
         self.folder, path = folder, folder / FLEET_FILE
         self._tables, self._overrides = merged(LEAN_DEFAULTS, read_toml(path)), overrides()
-        own = {key: self._tables.pop(key) for key in _FleetSections.model_fields if key in self._tables}
+        # With near misses such as [group], so that the error suggests the right name.
+        own = {key: self._tables.pop(key) for key in list(self._tables) if _is_fleet_section(key)}
         try:
             sections = _FleetSections.model_validate(own)
         except ValidationError as error:
@@ -87,7 +88,7 @@ class Fleet:
         except ValueError as error:
             raise _unusable(path, f"rename the file: {error}") from None
         own = read_toml(path)
-        if misplaced := [key for key in _FleetSections.model_fields if key in own]:
+        if misplaced := list(filter(_is_fleet_section, own)):
             raise _unusable(path, f"{misplaced[0]}: this section belongs in {FLEET_FILE}")
         place = {"home": {"name": name, "state_dir": str(self.default_state_dir(name))}}
         settings = self._settings(merged(place, own), name, path, self._topic)
@@ -138,6 +139,10 @@ class Fleet:
             yield f"forecast.day_step: groups need one step for all homes, so it belongs in {FLEET_FILE}"
         if all(meter.role == "temperature" for meter in settings.meters.values()):
             yield f"meters: neither this file nor {FLEET_FILE} names a power meter"
+
+
+def _is_fleet_section(key: str) -> bool:
+    return key not in Settings.model_fields and bool(get_close_matches(key.lower(), _FleetSections.model_fields, 1))
 
 
 def _unusable(path: Path, *problems: str) -> UserError:

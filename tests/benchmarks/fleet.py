@@ -1,0 +1,207 @@
+"""The figures of docs/fleet.md: python -m tests.benchmarks.fleet [--seeds DIR] [HOMES...]
+
+Two real shards serve simulated homes of five meters through Mosquitto, in real time. A few homes are trained, and
+their state folders copied. The shards' clock is set so that the measured minutes hold midnight, whose tick is the
+longest. Linux only; it takes ten minutes and 5 GB of disk.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+
+from tests.support.daemon import START_MIN, minute_of, toml_of
+from tests.support.servers import Listener, Mosquitto
+from wattahead.demo.simulated_home import METERS, simulate_home
+from wattahead.fleet.folder import Fleet
+from wattahead.store import HistoryStore
+from wattahead.store.snapshots import BUNDLE_FILE, CHECKPOINT_FILE, read_snapshot, write_snapshot
+from wattahead.training.job import Job, run_job
+from wattmodels.bundle import Bundle
+from wattmodels.home import Home, history_needed_from
+from wattmodels.localtime import DAY_MIN
+from wattmodels.types import TRAINING_MIN
+
+SEEDS, SHARDS, READING_EVERY_S = 4, 2, 10
+MIDNIGHT_MIN = START_MIN + DAY_MIN // 2
+MEASURED_MIN = range(MIDNIGHT_MIN - 1, MIDNIGHT_MIN + 2)
+STORED_UNTIL_MIN = MIDNIGHT_MIN - 5
+TRAINED_MIN = STORED_UNTIL_MIN - 3 * DAY_MIN  # after two days the record of errors has its full size
+POWER_METERS = [meter for meter in METERS if meter.role != "temperature"]
+SHIFTED = (
+    "import sys, time; from wattahead import cli, clock; shift_s = float(sys.argv.pop(1)); "
+    "clock.Clock.wall_s = lambda _: time.time() + shift_s; cli.main()"
+)
+
+
+def write_fleet(folder, homes, port=1883):
+    meters = {
+        meter.name: {"role": meter.role, "deferrable": meter.deferrable} | ({"kind": meter.kind} if meter.kind else {})
+        for meter in POWER_METERS
+    }
+    tables = {
+        "home": {"timezone": "UTC", "state_dir": "state"},
+        "mqtt": {"port": port},
+        "web": {"port": 0},
+        "fleet": {"topic": "homes/{home}/{meter}"},
+        "meters": meters,
+        "groups": {"all": {"homes": "*"}} | {f"tenth-{digit}": {"homes": f"*{digit}"} for digit in range(10)},
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "fleet.toml").write_text(toml_of(tables))
+    for number in range(homes):
+        (folder / f"h{number}.toml").touch()
+    return Fleet(folder)
+
+
+def train_seeds(folder):
+    """Gives state folders as they are after twelve weeks, three days after a training."""
+    fleet = write_fleet(folder, SEEDS)
+    for seed, name in enumerate(fleet.names):
+        settings = fleet.home(name)
+        spec, state_dir = settings.spec(), settings.home.state_dir
+        if (state_dir / CHECKPOINT_FILE).exists():
+            continue
+        history = simulate_home(seed, TRAINED_MIN - TRAINING_MIN, STORED_UNTIL_MIN)
+        with HistoryStore(state_dir) as store:
+            store.fill_gaps(history)
+        began_s = time.process_time()
+        run_job(Job.of(settings, TRAINED_MIN))
+        print(f"training on 12 weeks: {time.process_time() - began_s:.1f} s of CPU", flush=True)
+        bundle = Bundle.from_snapshot(read_snapshot(state_dir / BUNDLE_FILE).snapshot)
+        home = Home(spec, bundle, history.between(history_needed_from(spec, bundle, TRAINED_MIN), TRAINED_MIN))
+        home.observe(history)
+        write_snapshot(state_dir / CHECKPOINT_FILE, home.checkpoint())
+    return [fleet.default_state_dir(name) for name in fleet.names]
+
+
+class Trial(ExitStack):
+    def __init__(self, folder, homes, seeds):
+        super().__init__()
+        self.homes, self.folder = homes, folder
+        self.broker = self.enter_context(Mosquitto(folder / "broker"))
+        fleet = write_fleet(folder, homes, self.broker.port)
+        for number in range(homes):
+            shutil.copytree(seeds[number % SEEDS], fleet.default_state_dir(f"h{number}"))
+        os.sync()
+        self.minutes = [simulate_home(seed, STORED_UNTIL_MIN, MEASURED_MIN.stop + 1).minutes for seed in range(SEEDS)]
+        self.heard = defaultdict(list)  # by topic filter: the topic, the payload and when it came
+        self.cpu_s, self.broker_cpu_s = {}, {}
+
+    def now_s(self):
+        return time.time() + self.shift_s
+
+    def run(self):
+        self.began_s = 60 * MEASURED_MIN.start - min(12 + 0.12 * self.homes, 235)  # time enough to load the homes
+        self.shift_s = self.began_s - time.time()
+        meters = self.enter_context(Listener(self.broker.port, "test/sync"))
+        for each in ("+/meters/total/next", "+/meters/total/day", "+/health", "shards/+/health", "groups/all/next"):
+            meters.client.message_callback_add(
+                f"wattahead/{each}",
+                lambda _, __, got, each=each: self.heard[each].append((got.topic, got.payload, self.now_s())),
+            )
+            meters.client.subscribe(f"wattahead/{each}")
+        self.shards = [self.start_shard(number) for number in range(1, SHARDS + 1)]
+        self.feed(meters.client)
+        stopping_s = time.monotonic()
+        for shard in self.shards:
+            shard.terminate()
+        assert [shard.wait() for shard in self.shards] == [0] * SHARDS, (self.folder / "shards.log").read_text()
+        self.stop_s = time.monotonic() - stopping_s
+
+    def start_shard(self, number):
+        flags = ["run", "--config", self.folder, "--shard", f"{number}/{SHARDS}"]
+        log = self.enter_context((self.folder / "shards.log").open("a"))
+        shard = psutil.Popen([sys.executable, "-c", SHIFTED, str(self.shift_s), *flags], stderr=log)
+        self.callback(_end, shard)
+        return shard
+
+    def feed(self, client):
+        """Each meter at its own moment of every ten seconds."""
+        count, sent, broker = self.homes * len(POWER_METERS), 0, psutil.Process(self.broker.process.pid)
+        while MEASURED_MIN.stop not in self.cpu_s:
+            now_s = self.now_s()
+            minute = int(now_s // 60)
+            if minute not in self.cpu_s:
+                self.cpu_s[minute] = [sum(shard.cpu_times()[:2]) for shard in self.shards]
+                self.broker_cpu_s[minute] = sum(broker.cpu_times()[:2])
+            while sent < (now_s - self.began_s) * count / READING_EVERY_S:
+                number, row = divmod(sent % count, len(POWER_METERS))
+                watts = self.minutes[number % SEEDS].values[row, minute - STORED_UNTIL_MIN] + sent // count % 3 / 10
+                client.publish(f"homes/h{number}/{POWER_METERS[row].name}", f'{{"power": {watts:.1f}}}')
+                sent += 1
+            time.sleep(0.05)
+        self.peak_mb = sum(map(_peak_mb, self.shards))
+        self.broker_mb = _peak_mb(broker)
+
+    def by_minute(self, topics, key):
+        found = defaultdict(dict)
+        for topic, payload, at_s in self.heard[topics]:
+            document = json.loads(payload)
+            found[minute_of(document[key])][topic] = document, at_s
+        return found
+
+    def report(self):
+        first_s = {topic: at_s for topic, _, at_s in reversed(self.heard["+/meters/total/next"])}
+        print(
+            f"\n{self.homes} homes: {len(first_s)} had a forecast within {max(first_s.values()) - self.began_s:.0f} s"
+        )
+        forecasts, days = (self.by_minute(f"+/meters/total/{horizon}", "issued") for horizon in ("next", "day"))
+        groups, healths = self.by_minute("groups/all/next", "issued"), self.by_minute("+/health", "time")
+        for minute in MEASURED_MIN:
+            delays_s = [at_s - 60 * minute for _, at_s in forecasts[minute].values()]
+            used_s = [after - before for before, after in zip(self.cpu_s[minute], self.cpu_s[minute + 1], strict=True)]
+            print(
+                f"  {minute % DAY_MIN // 60:02}:{minute % 60:02}  next: {sum(each < 60 for each in delays_s)} homes, "
+                f"the last after {max(delays_s, default=0):.1f} s; day: {len(days[minute])}; in the group: "
+                f"{[(got['reported'], round(at_s - 60 * minute, 1)) for got, at_s in groups[minute].values()]}; "
+                f"CPU {' + '.join(f'{each:.2f}' for each in used_s)} s, {1000 * sum(used_s) / self.homes:.1f} ms a home"
+                f", broker {self.broker_cpu_s[minute + 1] - self.broker_cpu_s[minute]:.1f} s"
+            )
+        last = [health for health, _ in healths[MEASURED_MIN[-1]].values()]
+        live = sum(meter["status"] == "live" for health in last for meter in health["meters"].values())
+        troubles = {str(each) for health in last for each in (*health["problems"], *health["model_faults"])}
+        troubles |= {cause for health in last for cause, count in health["dropped"].items() if count}
+        disk_mb = sum(path.stat().st_size for path in (self.folder / "state").rglob("*")) / 1e6
+        print(f"  {live} meters live; problems, faults and drops: {sorted(troubles) or 'none'}")
+        print(f"  at most {self.peak_mb:.0f} MB resident in the shards, and {self.broker_mb:.0f} MB in the broker")
+        print(f"  {disk_mb / self.homes:.1f} MB of disk a home; SIGTERM took {self.stop_s:.1f} s", flush=True)
+
+
+def _peak_mb(process):
+    return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def _end(process):
+    if process.poll() is None:
+        process.kill()
+        process.wait()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("homes", nargs="*", type=int, default=[10, 100, 1000])
+    parser.add_argument("--seeds", type=Path, help="keep the trained homes here, for the next run")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        seeds = train_seeds(arguments.seeds or Path(scratch, "seeds"))
+        small = [homes for homes in arguments.homes if homes <= 100]  # these leave the cores mostly idle
+        for together in ([small] if small else []) + [[homes] for homes in arguments.homes if homes not in small]:
+            with ExitStack() as stack, ThreadPoolExecutor(len(together)) as pool:
+                trials = [stack.enter_context(Trial(Path(scratch, str(homes)), homes, seeds)) for homes in together]
+                list(pool.map(Trial.run, trials))
+                for trial in trials:
+                    trial.report()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""The group figures and the plot of docs/fleet.md: python -m tests.benchmarks.groups. All of it is simulated."""
+
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from tests.support import ROOT
+from tests.support.air_conditioners import air_conditioners_w, nrmse, summer_temp_c
+from tests.support.groups import members_forecasts, replay_group
+from tests.support.homes import MONDAY_MIN, past_of
+from wattahead.demo.simulated_home import simulate_home
+from wattmodels.forecasters.chsmm import Chsmm
+from wattmodels.forecasters.profile import Profile
+from wattmodels.groups import ORIGIN_EVERY_MIN
+from wattmodels.localtime import DAY_MIN, HOUR_MIN
+from wattmodels.types import Grid
+
+DAYS, FIRST_MIN = 45, MONDAY_MIN + 28 * DAY_MIN
+SCORED_FROM_MIN = FIRST_MIN + 3 * DAY_MIN
+MOST_GROUPS = 4  # of one size, whose ranges are scored
+METHODS = {"learned": "as published", "independent": "errors taken as independent", "added": "ranges added up"}
+
+
+def air_conditioners():
+    temp_c = summer_temp_c(DAYS)
+    return air_conditioners_w(temp_c, 50), {"outdoor_temp_c": temp_c}, Chsmm(lean=True), (1, 2, 5, 10, 25, 50)
+
+
+def homes():
+    watts = [simulate_home(seed, MONDAY_MIN, MONDAY_MIN + DAYS * DAY_MIN).minutes.values[0] for seed in range(400)]
+    return np.array(watts), {}, Profile(), (1, 3, 10, 25, 100, 400)
+
+
+def measure(watts, weather, model, sizes):
+    past = past_of({**{f"member_{number}": each for number, each in enumerate(watts)}, **weather})
+    past = replace(past, targets=past.appliances)
+    every_min = ORIGIN_EVERY_MIN["next"]
+    origins_min = range(FIRST_MIN + -FIRST_MIN % every_min, past.origin_min - 3 * HOUR_MIN, 11 * every_min)
+    soon = members_forecasts(model, model.fit(past.until(FIRST_MIN), 0), past, origins_min, "next")
+    later = members_forecasts(Profile(), {}, past, range(FIRST_MIN, past.origin_min - 2 * DAY_MIN, HOUR_MIN), "day")
+    hourly_w = watts.reshape(len(watts), -1, HOUR_MIN).mean(axis=-1)
+    means_w = np.array([[each.mean_w[:HOUR_MIN] for each in members] for members in soon.values()])
+    actual_w = np.array([watts[:, Grid(origin, 1, HOUR_MIN).times_min - MONDAY_MIN] for origin in soon])
+    rows = {}
+    for size in sizes:
+        groups = np.arange(len(watts) // size * size).reshape(-1, size)
+        errors_w = (actual_w - means_w).mean(axis=-1)[:, groups].sum(axis=-1)
+        row = rows[size] = {
+            "error": np.sqrt(np.mean(errors_w**2)) / (size * actual_w.mean()),
+            "nrmse": np.mean([nrmse(actual_w[:, group], means_w[:, group]) for group in groups]),
+        }
+        for horizon, forecasts, truth_w in (("next", soon, watts), ("day", later, hourly_w)):
+            runs = [
+                replay_group(forecasts, truth_w, MONDAY_MIN, each, SCORED_FROM_MIN) for each in groups[:MOST_GROUPS]
+            ]
+            row |= {f"{horizon} {method}": np.mean([run.coverage(method) for run in runs]) for method in METHODS}
+            row[f"{horizon} energy"] = np.mean([run.coverage(steps=slice(-1, None)) for run in runs])
+            row[f"{horizon} correlation"] = np.mean([run.errors.correlation[:-1].mean() for run in runs])
+        print(f"  {size:3}:", ", ".join(f"{name} {value:.3f}" for name, value in row.items()), flush=True)
+    return rows
+
+
+def plot(results):
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    for (title, rows), (errors, ranges) in zip(results.items(), figure.subplots(2, 2, sharex="col").T, strict=True):
+        sizes, error = np.array(list(rows)), 100 * np.array([row["error"] for row in rows.values()])
+        errors.loglog(sizes, error, marker="o", label="measured")
+        errors.loglog(sizes, error[0] / np.sqrt(sizes), ":", color="grey", label="if no error were shared")
+        errors.set(title=title, ylabel="RMSE of the next hour's energy, % of mean")
+        errors.set_yticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+        ranges.axhline(80, color="grey", linestyle=":")
+        for method, label in METHODS.items():
+            ranges.plot(sizes, [100 * row[f"next {method}"] for row in rows.values()], marker="o", label=label)
+        ranges.set(xlabel="members of the group", ylabel="minutes within p10 to p90, %", ylim=(0, 104))
+        ranges.set_xticks(sizes, map(str, sizes))
+        for axes in (errors, ranges):
+            axes.minorticks_off()
+            axes.legend(frameon=False, loc="lower left")
+            axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(ROOT / "docs/fleet-groups.png", dpi=100)
+
+
+if __name__ == "__main__":
+    found = {}
+    for name, members in (
+        ("Simulated air conditioners (chsmm)", air_conditioners),
+        ("Simulated homes (profile)", homes),
+    ):
+        print(name, flush=True)
+        found[name] = measure(*members())
+    plot(found)

@@ -1,0 +1,27 @@
+from contextlib import closing
+
+import pytest
+
+from wattahead.errors import UserError
+from wattahead.fleet.erasing import erase_state
+from wattahead.store.keeper import StateKeeper
+from wattahead.training.job import training_lock
+
+
+def test_only_the_daemons_own_files_go(tmp_path):
+    StateKeeper(tmp_path).close()
+    for name in ("bundle.npz", "checkpoint.npz.partial", "history.sqlite.damaged-1", "photo.jpg"):
+        (tmp_path / name).touch()
+    assert erase_state(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["photo.jpg"]
+
+
+@pytest.mark.parametrize("use", [lambda folder: closing(StateKeeper(folder)), training_lock])
+def test_a_folder_in_use_is_left_whole_until_it_is_free(tmp_path, use):
+    folder = tmp_path / "home"
+    StateKeeper(folder).close()
+    with use(folder), pytest.raises(UserError, match="is using"):
+        erase_state(folder)
+    assert (folder / "history.sqlite").exists()
+    assert erase_state(folder) and not folder.exists()
+    assert not erase_state(folder)
