@@ -127,9 +127,7 @@ def main(years):
             daemon.log = ""
     peer_ms = chronos_ms(history, now_min)
     for count, found in ticks.items():
-        print(
-            f"{count} years: a tick is 1/{peer_ms / found.mean():.0f} of that, the slowest 1/{peer_ms / found.max():.0f}"
-        )
+        print(f"{count} years: a tick is 1/{peer_ms / found.mean():.0f} of that; slowest 1/{peer_ms / found.max():.0f}")
 
 
 if __name__ == "__main__":

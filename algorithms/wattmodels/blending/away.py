@@ -23,16 +23,9 @@ def while_away(usual: Summary, past: Past, since_min: int, running: Collection[i
     lowered &= [meter.role not in ("solar", "battery") for meter in past.meters]
     lead_min = usual.grid.times_min + usual.grid.step_min - past.origin_min
     share = np.outer(lowered, np.minimum(lead_min / _FADE_MIN, 1)).astype(np.float32)
-    for row in running:
+    for row in {*running, past.total, past.base} if running else ():
         share[row] *= np.clip((lead_min - 2 * HOUR_MIN) / HOUR_MIN, 0, 1)
-    moved = usual.toward(empty.curves, share)
-    settled = share.mean(axis=1, keepdims=True)
-    around_mean_wh = (1 - settled) * (usual.energy_wh - usual.energy_wh[:, :1]) + settled * (
-        empty.energy_wh - empty.energy_wh[:, :1]
-    )
-    floor_wh = np.minimum(empty.energy_wh.min(axis=1, keepdims=True), 0)
-    energy_wh = np.maximum(moved.energy_wh[:, :1] + around_mean_wh, floor_wh)
-    return replace(moved, energy_wh=energy_wh).where(lowered, usual)
+    return usual.toward(empty.curves, share)
 
 
 def _like_empty(past: Past, since_min: int) -> Bools:

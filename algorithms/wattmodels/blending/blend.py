@@ -83,7 +83,10 @@ class Blend:
 
     def _members(self, panel: Panel) -> tuple[list[Summary], Bools]:
         members = [panel.summary(name) for name in self.ledger.members]
-        return members, np.stack([each.covered for each in members], axis=1)
+        present = np.stack([each.covered for each in members], axis=1)
+        if self.ledger.horizon == "next":  # a dead feed's last value says nothing of the present
+            present[:, np.array(self.ledger.members) == "persistence"] &= panel.past.minutes.state[:, -1:] >= 0
+        return members, present
 
     def _combine(self, members: Sequence[Summary], present: Bools, past: Past) -> Summary:
         grid, horizon = members[0].grid, self.ledger.horizon

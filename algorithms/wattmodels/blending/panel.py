@@ -32,6 +32,8 @@ class Panel:
     def drop_paths(self) -> None:
         """Free the samples, which are far larger than their summaries."""
         self._kept.clear()
+        if self._lean:  # and the summaries that only the blend has read
+            self._summaries = {name: each for name, each in self._summaries.items() if name in self._forecasts}
 
     def summary(self, name: str) -> Summary:
         if name not in self._summaries:

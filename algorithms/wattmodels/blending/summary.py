@@ -52,10 +52,13 @@ class Summary:
         return Summary(self.grid, curves, energy_wh, np.where(rows, self.covered, other.covered))
 
     def toward(self, curves: Floats, share: Floats) -> "Summary":
-        """Moved toward other curves by a share [meter, step]. The energy keeps its range around its new mean."""
+        """Moved toward other curves by a share [meter, step]. The energy's range moves, and falls, with its mean."""
         moved = self.curves + share[:, None] * (curves - self.curves)
         shift_wh = (moved[:, MEAN] - self.curves[:, MEAN]).sum(axis=-1, keepdims=True) * self.grid.step_h
-        energy_wh = np.maximum(self.energy_wh + shift_wh, np.minimum(self.energy_wh[:, P10, None], 0))
+        mean_wh = self.energy_wh[:, :1]
+        narrowed = np.clip(1 + shift_wh / (np.abs(mean_wh) + 1), 0, 1)
+        energy_wh = mean_wh + shift_wh + narrowed * (self.energy_wh - mean_wh)
+        energy_wh = np.maximum(energy_wh, np.minimum(self.energy_wh.min(axis=1, keepdims=True), 0))
         return Summary(self.grid, moved, energy_wh, self.covered)
 
     def forecast(self, row: int, model: str) -> Forecast:

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from wattmodels.bundle import Bundle
 from wattmodels.forecasters.registry import BLEND
 from wattmodels.history import History, Readings
@@ -116,7 +114,8 @@ class Home:
     ) -> dict[str, Forecast]:
         """Forecasts from now. A meter that the model never covers, or that has never reported, has none."""
         if model == BLEND:
-            by_row = self._outlooks.blended(self._past, horizon, self._memory.away_since_min, self._running())
+            remaining_min = self._watch.remaining_min()
+            by_row = self._outlooks.blended(self._past, horizon, self._memory.away_since_min, remaining_min)
         else:
             by_row = self._outlooks.single(self._past, horizon, model)
         return {
@@ -197,11 +196,6 @@ class Home:
         self._record(history, until_min)
         self._past = self._past.compact()
         self._memory.expected_w = {}
-
-    def _running(self) -> list[int]:
-        trace, past = self._watch.trace, self._past
-        rows = np.flatnonzero(trace.phase[:, -1]).tolist() if trace else []
-        return [*rows, past.total, past.base] if rows else []
 
     def _readings(self, series: Series, span_min: int) -> Readings:
         recent = series.between(series.end_min - span_min, series.end_min)

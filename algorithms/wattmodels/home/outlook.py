@@ -1,10 +1,11 @@
 """Forecasts on demand, each worked out once for its origin."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 from wattmodels.blending.away import while_away
 from wattmodels.blending.blend import Blend
+from wattmodels.blending.first_day import with_runs_ending
 from wattmodels.blending.ledger import CADENCE_MIN
 from wattmodels.blending.members import NEAR_TERM_MODEL, priors
 from wattmodels.blending.near_term import opened_by_next, peak_chance
@@ -75,7 +76,7 @@ class Outlooks:
         return found
 
     def blended(
-        self, past: Past, horizon: Horizon, away_since_min: int | None, running: Collection[int]
+        self, past: Past, horizon: Horizon, away_since_min: int | None, remaining_min: Mapping[int, float]
     ) -> dict[int, Forecast]:
         if horizon == "next":
             summary = self.blends["next"].forecast(self.panel(past, "next"))
@@ -83,8 +84,9 @@ class Outlooks:
             summary = opened_by_next(self._day_blend(past), self.panel(past, "next").paths(NEAR_TERM_MODEL), past)
         if not summary.covered[list(past.targets)].all():  # a meter's first minutes, before it has a slot
             summary = summary.where(summary.covered, self._now(past, summary.grid).summary("persistence"))
+        summary = with_runs_ending(summary, past, remaining_min)
         if away_since_min is not None:
-            summary = while_away(summary, past, away_since_min, running)
+            summary = while_away(summary, past, away_since_min, [row for row, left in remaining_min.items() if left])
         return {row: summary.forecast(row, BLEND) for row in past.targets if summary.covered[row]}
 
     def peak_chance(self, past: Past, row: int, limit_w: float) -> tuple[float | None, float] | None:

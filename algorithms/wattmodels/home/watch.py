@@ -100,6 +100,11 @@ class Watch:
             )
         return found
 
+    def remaining_min(self) -> dict[int, float]:
+        """For each row that has cycles: the likely time left, or zero."""
+        left_min = np.nan_to_num((self.trace or self._cycles.latest()).remaining_min[:, -1, 1]).tolist()
+        return {row: each for row, each in enumerate(left_min) if self._cycles.has_cycles(row)}
+
     def has_cycles(self, name: str) -> bool:
         return self._is_own(name) and self._cycles.has_cycles(self._rows[name])
 

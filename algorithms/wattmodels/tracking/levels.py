@@ -54,7 +54,7 @@ def levels_of(watts: Floats) -> PowerLevels:
         sizes = np.bincount(state, minlength=len(edges_w) + 1)
         means_w = np.where(sizes, np.bincount(state, watts, len(sizes)) / np.maximum(sizes, 1), np.r_[on_w, edges_w])
         unexplained = np.bincount(state, (watts - means_w[state]) ** 2)
-        full = len(centres) >= min(_MAX_RUNNING_STATES, np.count_nonzero(counts))
+        full = len(centres) >= min(_MAX_RUNNING_STATES, int(np.count_nonzero(counts)))
         if full or unexplained[1:].sum() <= (1 - _EXPLAINED_VARIANCE) * watts.var() * len(watts):
             return PowerLevels(means_w.astype(np.float32), edges_w.astype(np.float32))
         distance = np.abs(positions[:, None] - centres).min(axis=1)

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from wattmodels.results import Forecast
 from wattmodels.types import Floats
 
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "wattahead", "font.size": 9, "axes.spines.top": False,
+_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "wattahead", "font.size": 9, "axes.spines.top": False,
           "axes.spines.right": False}  # fmt: skip
 
 

@@ -131,3 +131,10 @@ def test_a_running_wash_opens_the_day_and_leaves_the_rest():
     assert day.curves[0, P_ON, :2].min() > 0.8
     assert not day.curves[0, :, 2:].any()
     assert day.energy_wh[0, MEAN] == pytest.approx(day.curves[0, MEAN].sum() / 4)
+
+
+def test_a_dead_feeds_last_value_is_not_forecast_on():
+    past = past_of({"mains": [200] * 1439 + [3000] + [np.nan] * 30})
+    panel = Panel({}, past, Grid.at(past.origin_min, "next"), lean=False)
+    summary = Blend("next", evenly({"persistence": 0.5, "profile": 0.5}), ["mains"]).forecast(panel)
+    np.testing.assert_allclose(summary.curves[0, MEAN], 200, rtol=0.01)

@@ -131,3 +131,14 @@ def test_a_heating_washer_does_not_raise_its_own_next_two_days():
         for at_min in (WASH_MIN - 20, heating_min)
     )
     assert heating_w < 1.5 * idle_w + 5
+
+
+@pytest.mark.parametrize("seen_min", [4, 40])
+def test_a_first_wash_is_not_forecast_to_go_on_for_days(seen_min):
+    history = history_of({"dishwasher": [1900] * seen_min, "router": [9] * seen_min})
+    home = home_at(spec_of(history), None, history, MONDAY_MIN)
+    home.observe(history)
+    day = home.outlook("day")
+    assert day["dishwasher"].mean_w[0] == pytest.approx(1900)
+    assert day["dishwasher"].energy_wh.p90 < 8000
+    assert day["router"].energy_wh.mean == pytest.approx(9 * 48, rel=0.01)

@@ -6,7 +6,7 @@ import numpy as np
 
 from wattmodels.forecasters.forest.day.windows import DAYS, HOURS, Windows, fading
 from wattmodels.scores import QUANTILES
-from wattmodels.types import Floats, Ints
+from wattmodels.types import Bools, Floats
 
 
 class View(NamedTuple):
@@ -33,7 +33,7 @@ def anchors(windows: Windows, days_ahead: int) -> Floats:
     return np.concatenate([_weighted(windows.watts[at], usable[at], weekend[at]) for at in blocks], axis=1)
 
 
-def _weighted(watts: Floats, usable: Floats, weekend: Ints) -> Floats:
+def _weighted(watts: Floats, usable: Floats, weekend: Bools) -> Floats:
     def with_neighbours(values: Floats) -> Floats:
         """[case, day, hour] -> [case, hour, sample]"""
         shifted = [values, np.roll(values, 1, axis=2), np.roll(values, -1, axis=2)]

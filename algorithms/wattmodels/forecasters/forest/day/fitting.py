@@ -28,7 +28,7 @@ def fit_meter(past: Past, row: int, rng: np.random.Generator, origins: int, tree
         return None
 
     def following(values: Floats) -> Floats:
-        return np.pad(values, (0, HOURS), constant_values=np.nan)[ends[:, None] + np.arange(HOURS)]
+        return np.pad(values, (0, HOURS), constant_values=np.nan).take(ends[:, None] + np.arange(HOURS))
 
     # The weather's effect is learned from what it was; a forecast then puts in what it is expected to be.
     table, actual_w = regressors(windows_at(hours, ends), following(hours.temp_c)), following(hours.watts[0])
@@ -62,7 +62,7 @@ def _origins(watts: Floats, most: int) -> Ints | None:
     ends = ends[(counts[ends] >= HOURS) & (counts[np.minimum(ends + HOURS, len(watts))] > counts[ends])]
     ends = ends[-_SPAN_H:]
     stride = next((stride for stride in _STRIDES_H if len(ends) <= most * stride), _STRIDES_H[-1])
-    return ends[::-stride][::-1]
+    return np.asarray(ends[::-stride][::-1])
 
 
 def _pulled(inputs: Floats, curvature: Floats, slope: Floats, pull: float) -> Floats:

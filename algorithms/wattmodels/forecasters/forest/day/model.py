@@ -56,7 +56,7 @@ class DayForest:
 
         days, quarters = RecentDays.of(hours, windows.relevance), _quarters(past, grid, hours.end_hour)
         paths_w = days.paths_w(levels_w, np.random.default_rng(seed))
-        paths_w = sum(paths_w[..., part] for part in quarters.T) / np.float32(quarters.shape[1])
+        paths_w = np.mean([paths_w[..., part] for part in quarters.T], axis=0)
         mean_w = days.mean_w(hour_mean_w)[:, quarters].mean(axis=-1)
         p_on = days.p_on(table.chance(np.stack([fit["chance"] for fit in fits])), quarters)
         return {row: Paths(paths_w[at], mean_w[at], p_on[at]) for at, row in enumerate(rows)}

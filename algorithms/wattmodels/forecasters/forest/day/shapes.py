@@ -6,7 +6,7 @@ import numpy as np
 
 from wattmodels.forecasters.forest.day.spreads import PATHS
 from wattmodels.forecasters.forest.day.windows import HOURS, QUARTERS, Hours, any_quarter, fading
-from wattmodels.types import Bools, Floats, Ints
+from wattmodels.types import Array, Bools, Floats, Ints
 
 _DAYS = PATHS + 1
 _DOUBT = 2  # most hours have no shape of their own, so one must stand well clear of its sampling noise
@@ -21,7 +21,7 @@ class RecentDays:
 
     @classmethod
     def of(cls, hours: Hours, relevance: Floats) -> "RecentDays":
-        def last(values: Floats | Bools, filler: float) -> Floats:
+        def last(values: Array, filler: float) -> Array:
             kept = values[:, -_DAYS * HOURS :]
             padding = ((0, 0), (_DAYS * HOURS - kept.shape[1], 0), (0, 0))
             return np.pad(kept, padding, constant_values=filler).reshape(len(kept), _DAYS, HOURS, QUARTERS)

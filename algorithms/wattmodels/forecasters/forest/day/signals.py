@@ -61,7 +61,7 @@ class Signals:
         return np.tile(by_hour, self._days_ahead)
 
     def _fade(self, hours: float) -> Floats:
-        return np.exp(-self._lead_h / hours)
+        return np.asarray(np.exp(-self._lead_h / hours))
 
     def _by_hour(self, values: Floats, half_life_days: float, otherwise: Floats | float = 0) -> Floats:
         weights = fading(half_life_days)
@@ -116,7 +116,8 @@ class Signals:
 
     def _weather(self, expected_temp_c: Floats) -> dict[str, Floats]:
         """Degrees of heating and of cooling beyond the usual: expected, and over the last day, which is in its use."""
-        past_c, found = self._windows.temp_c, {}
+        found: dict[str, Floats] = {}
+        past_c = self._windows.temp_c
         known = (~np.isnan(past_c)).astype(np.float32)
         counts = fading(14) @ known
         for name, sign, limit_c in (("cold", -1, _HEATING_BELOW_C), ("heat", 1, _COOLING_ABOVE_C)):

@@ -35,7 +35,7 @@ class Hours:
 
 @dataclass(frozen=True)
 class Windows:
-    """Cases are meters at one origin, or origins of one meter. Column 0 is the hour of day that starts at the origin."""
+    """Cases are meters at one origin, or origins of one meter. Column 0 is the origin's own hour of day."""
 
     watts: Floats  # [case, day, hour]: zero where unknown
     known: Floats  # the same: 1 or 0
