@@ -1,5 +1,6 @@
 """The `wattahead` command. Each subcommand is a module with a click `command`, imported only when it runs."""
 
+import difflib
 import os
 from importlib import import_module
 from typing import Any
@@ -37,6 +38,15 @@ class _Commands(click.Group):
             return None
         command: click.Command = import_module(f"{__name__}.{_MODULES[cmd_name]}").command
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        # click suggests only commands that are already imported.
+        if args[0] not in _MODULES and not ctx.resilient_parsing:
+            for close in difflib.get_close_matches(args[0], _MODULES, n=1):
+                ctx.fail(f"No such command {args[0]!r}. Did you mean {close!r}?")
+        return super().resolve_command(ctx, args)
 
     def main(self, *args: Any, **options: Any) -> Any:
         # Before any command imports numpy: the arrays are small, so a pool of threads would only take memory.
