@@ -1,5 +1,6 @@
 """Checks of the state folder, the database, the web port and the optional parts."""
 
+import difflib
 import errno
 import os
 import socket
@@ -8,10 +9,11 @@ from importlib.util import find_spec
 
 from wattahead.checking import Finding
 from wattahead.errors import UserError
+from wattahead.history_files.summary import span_text
 from wattahead.settings import Settings
 from wattahead.store import HistoryStore
 from wattahead.store.database import FILE_NAME
-from wattmodels.localtime import DAY_MIN
+from wattmodels.tracking.cycles.loads import THERMOSTATIC_KINDS, TYPICAL_RUN_MIN
 
 
 def check_surroundings(settings: Settings, daemon_runs: bool) -> Iterator[Finding]:
@@ -28,6 +30,7 @@ def check_surroundings(settings: Settings, daemon_runs: bool) -> Iterator[Findin
     if (settings.forecast.lstm or "lstm" in settings.forecast.publish) and not find_spec("torch"):
         yield Finding("FAIL", "lstm", 'Training it needs PyTorch. In the wattahead folder, run: pip install ".[lstm]"')
     yield from _names(settings)
+    yield from _kinds(settings)
 
 
 def _state(settings: Settings) -> Finding:
@@ -43,11 +46,7 @@ def _state(settings: Settings) -> Finding:
                 span = store.span()
     except UserError as error:
         return Finding("FAIL", "state", str(error))
-    held = (
-        f"{(span[1] - span[0]) / DAY_MIN:.1f} days of history"
-        if span
-        else "no history yet; `wattahead import` adds some"
-    )
+    held = f"history from {span_text(*span)}" if span else "no history yet; `wattahead import` adds some"
     return Finding("ok", "state", f"{folder}: {held}")
 
 
@@ -80,3 +79,12 @@ def _names(settings: Settings) -> Iterator[Finding]:
     for key, names in (("output.meters", settings.output.meters or ()), ("feeds.meter", (settings.feeds.meter,))):
         for name in sorted(set(names) - known):
             yield Finding("warn", key, f'"{name}" is no meter of this config. Is it misspelt?')
+
+
+def _kinds(settings: Settings) -> Iterator[Finding]:
+    """Any word may name a meter's peers, so only a near miss of a kind with defaults is doubted."""
+    known = sorted({*THERMOSTATIC_KINDS, *TYPICAL_RUN_MIN})
+    for name, meter in settings.meters.items():
+        if meter.kind and meter.kind not in known:
+            for close in difflib.get_close_matches(meter.kind, known, n=1, cutoff=0.8):
+                yield Finding("warn", name, f'The kind "{meter.kind}" has no defaults. Did you mean "{close}"?')

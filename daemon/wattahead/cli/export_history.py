@@ -27,6 +27,7 @@ def command(settings: Settings, file: Path) -> None:
     """
     from tqdm import tqdm
 
+    from wattahead.history_files.summary import span_text
     from wattahead.history_files.writer import plain_lines
     from wattahead.store import HistoryStore
     from wattahead.store.database import FILE_NAME
@@ -38,10 +39,8 @@ def command(settings: Settings, file: Path) -> None:
         span = store.span()
         lines = plain_lines(lambda first, last: store.history(names, first, last), names, *(span or (0, 0)))
         _write(file, tqdm(lines, desc="Exporting", unit=" weeks", leave=False, disable=None))
-    days = (
-        f"{(span[1] - span[0]) / 1440:.1f} days of {len(names)} meters" if span else "only a header: the store is empty"
-    )
-    click.echo(f"Wrote {days}.", err=str(file) == "-" or not file.is_file())
+    written = f"{', '.join(names)} from {span_text(*span)}" if span else "only a header: the store is empty"
+    click.echo(f"Wrote {written}.", err=str(file) == "-" or not file.is_file())
 
 
 def _write(file: Path, texts: Iterable[str]) -> None:

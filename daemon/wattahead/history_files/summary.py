@@ -16,15 +16,18 @@ def energy_kwh(history: History, name: str) -> float:
     return sum(float(np.nansum(part.values[row], dtype=np.float64)) * part.step_min / 60_000 for part in parts)
 
 
+def span_text(start_min: int, end_min: int) -> str:
+    start, end = (str(np.datetime64(time_min, "m")).replace("T", " ") for time_min in (start_min, end_min))
+    return f"{start} to {end} UTC"
+
+
 def summarise(
     history: History, meters: Mapping[str, MeterSettings], sources: Mapping[str, str], notes: Sequence[str]
 ) -> str:
-    start, end = (
-        str(np.datetime64(time_min, "m")).replace("T", " ") for time_min in (history.start_min, history.end_min)
-    )
     span_min = max(history.end_min - history.start_min, 1)
     steps = [f"{part.step_min} min" for part in (history.coarse, history.minutes) if part.steps]
-    lines = [f"{start} to {end} UTC ({span_min / DAY_MIN:.1f} days), in steps of {' and '.join(steps)}"]
+    when = span_text(history.start_min, history.end_min)
+    lines = [f"{when} ({span_min / DAY_MIN:.1f} days), in steps of {' and '.join(steps)}"]
     width = max(map(len, history.names))
     has_battery = any(settings.role == "battery" for settings in meters.values())
     warnings = []

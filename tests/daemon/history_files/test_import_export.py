@@ -106,7 +106,8 @@ def test_an_export_of_slots_and_minutes_imports_as_it_was(tmp_path):
         coarse = Readings(names, START_MIN - 15 * 800, 15, slots)
         store.fill_gaps(History(Readings(names, START_MIN, 1, minutes), coarse))
     configs = [write_config(folder, {name: {} for name in names}) for folder in (first, second)]
-    wattahead("export", tmp_path / "out.csv.gz", "--config", configs[0])
+    said = wattahead("export", tmp_path / "out.csv.gz", "--config", configs[0]).output
+    assert "Wrote mains, Heater_kw from 2025-02-23 04:00 to " in said
     wattahead("import", tmp_path / "out.csv.gz", "--config", configs[1])
     before, after = stored(first, names), stored(second, names)
     assert_array_equal(after.minutes.values, before.minutes.values)
