@@ -16,6 +16,8 @@ from wattmodels.recording.layout import BASE, TOTAL
 from wattmodels.recording.plain import plain_meters
 from wattmodels.types import HomeSpec
 
+_SOURCE_ROLES = ("grid", "solar", "battery")  # a column of such a name is hardly meant as an appliance
+
 
 def read_home(
     file: Path, zone: tzinfo | None, options: ReadOptions, settings: Settings | None
@@ -29,6 +31,9 @@ def read_home(
     imported = read_history(file, timezone=zone, options=options)
     for name in {TOTAL, BASE}.intersection(imported.history.names):
         raise UserError(f"{file}: `{name}` is the name of a derived series. Rename it, as in --map {name}=mains.")
+    if sources := [f"`{name}`" for name in imported.history.names if name in _SOURCE_ROLES]:
+        note = f"Taken for appliances: {', '.join(sources)}. For a right `total`, give each its role in a --config."
+        imported = replace(imported, summary=f"{imported.summary}\n{note}")
     return HomeSpec(plain_meters(imported.history.names), Calendar(zone)), imported
 
 

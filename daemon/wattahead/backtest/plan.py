@@ -49,6 +49,9 @@ def plan(request: Request, spec: HomeSpec, history: History) -> Plan:
     _require_known("--meters", named, [*layout.published, *loads])
     _require_known("--models", request.models, MODEL_NAMES)
     _require_known("--horizons", request.horizons, HORIZONS)
+    for name in request.unplug:
+        if name in layout.published and name not in layout.plugs:
+            raise UserError(f"--unplug takes only metered appliances, and {name!r} is not one.")
     _require_known("--unplug", request.unplug, layout.plugs)
     if request.unplug and not layout.has_mains:
         raise UserError("--unplug estimates appliances from the mains, and the file has no `mains` column.")
@@ -102,10 +105,11 @@ def _read_origins(path: Path, zone: tzinfo, test_from_min: int, end_min: int) ->
         raise UserError(f"--at: cannot read {path}: {getattr(error, 'strerror', 'it is not text')}.") from None
     origins_min = set()
     for number, line in enumerate(lines, 1):
-        if line.strip() and not line.lstrip().startswith("#"):
-            origin_min = _minute(line, zone, f"{path}, line {number}")
+        text = line.strip(",; \t")  # a spreadsheet pads its rows with empty cells
+        if text.strip() and not text.startswith("#"):
+            origin_min = _minute(text, zone, f"{path}, line {number}")
             if not test_from_min <= origin_min <= end_min + DAY_MIN:
                 side = "before --test-from" if origin_min < test_from_min else "over a day after the history ends"
-                raise UserError(f"{path}, line {number}: {line.strip()} is {side}.")
+                raise UserError(f"{path}, line {number}: {text} is {side}.")
             origins_min.add(origin_min)
     return frozenset(origins_min)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+from tests.support.browser import chromium
 from tests.support.homes import MONDAY_MIN
 from wattahead.cli import main
 from wattahead.demo.simulated_home import simulate_home
@@ -103,12 +104,34 @@ def test_an_unplugged_meter_is_estimated_without_its_readings(tmp_path, table):
     assert wrote["next"].empty
 
 
+def test_the_reports_tables_fit_a_laptops_screen(tmp_path, table):
+    backtest(tmp_path, table["2025-01-21T00:00Z":ORIGIN], "--models", "persistence", "--meters", "mains")
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": 1024, "height": 768})
+        page.goto((tmp_path / "out" / "report.html").as_uri())
+        hidden_px = page.locator(".scroll").evaluate_all("boxes => boxes.map(box => box.scrollWidth - box.clientWidth)")
+    assert hidden_px == [0, 0]
+
+
+def test_origins_may_come_from_a_spreadsheet(tmp_path, table):
+    flags = ("--models", "persistence", "--horizons", "next", "--meters", "washer")
+    wrote = backtest(tmp_path, table["2025-01-21T00:00Z":ORIGIN], *flags, at=[f"{ORIGIN};;", ";;", f'"{TEST_FROM}",'])
+    assert set(wrote["next"]["origin"]) == {ORIGIN, TEST_FROM}
+
+
+def test_a_grid_column_without_a_config_is_pointed_out(tmp_path, table):
+    result = invoke(tmp_path, table["2025-01-21T00:00Z":TEST_FROM].rename(columns={"mains": "grid"}), at=[])
+    assert result.exit_code == 0
+    assert "Taken for appliances: `grid`." in result.output
+
+
 @pytest.mark.parametrize(
     ("flags", "at", "message"),
     [
         (("--models", "chsm"), None, "Did you mean chsmm?"),
         (("--meters", "oven"), None, "--meters does not know 'oven'"),
-        (("--unplug", "mains"), None, "--unplug does not know 'mains'"),
+        (("--unplug", "mains"), None, "--unplug takes only metered appliances"),
+        (("--unplug", "wascher"), None, "Did you mean washer?"),
         (("--test-from", "2030-01-01"), None, "is outside the file"),
         (("--test-from", "yesterday"), None, "is not an ISO time"),
         (("--timezone", "Mars/Olympus"), None, "is not a time zone"),
