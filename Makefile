@@ -43,6 +43,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/python
+	@echo 'Installing into $(VENV), which takes about a minute the first time...'
 	$(PIP) --no-compile -e '.[demo]'
 	@touch $@
 
