@@ -40,9 +40,6 @@ class Calendar:
         """Monday is 0."""
         return weekday_of(self.day(time_min))
 
-    def is_weekend(self, time_min: ArrayLike) -> NDArray[np.bool_]:
-        return self.weekday(time_min) >= 5
-
     def datetime(self, time_min: int) -> datetime:
         return datetime.fromtimestamp(time_min * 60, self.zone)
 
