@@ -3,6 +3,7 @@
 The real process runs against Mosquitto and InfluxDB, with every default model and output on. Linux only.
 """
 
+import json
 import os
 import sys
 import tempfile
@@ -52,26 +53,30 @@ def start(daemon, history):
 def ingest(daemon, history):
     """On the real clock, across the end of a minute."""
     start(daemon, history)
-    names, sent, started_s, cpu_before_s = history.names, 0, time.monotonic(), cpu_s(daemon)
-    delays_s = []
-    daemon.listener.client.message_callback_add("wattahead/home/health", lambda *_: delays_s.append(time.time() % 60))
+    names, sent, started_s, cpu_before_s = history.names, 0, time.time(), cpu_s(daemon)
+    healths = []
+
+    def note(_client, _data, message):
+        health = json.loads(message.payload)
+        if (minute_s := 60 * minute_of(health["time"])) > started_s:
+            healths.append(health | {"minute_s": minute_s, "delay_s": time.time() - minute_s})
+
+    daemon.listener.client.message_callback_add("wattahead/home/health", note)
     with Listener(daemon.broker.port, "test/sync") as meters:
         while sent < MESSAGES_PER_S * FLOOD_S:
             for _ in range(100):
                 meters.client.publish(f"meter/{names[sent % len(names)]}", f'{{"power": {100 + sent % 7}}}')
                 sent += 1
-            time.sleep(max(started_s + sent / MESSAGES_PER_S - time.monotonic(), 0))
+            time.sleep(max(started_s + sent / MESSAGES_PER_S - time.time(), 0))
         meters.sync()
-    rate, used_s, flooded_min = sent / (time.monotonic() - started_s), cpu_s(daemon) - cpu_before_s, time.time() // 60
+    ended_s = time.time()
+    wait_until(lambda: healths[-1]["received"] == sent or healths[-1]["minute_s"] > ended_s + 60, timeout_s=180)
     daemon.listener.client.message_callback_remove("wattahead/home/health")
-    health = daemon.listener.wait_for(
-        "wattahead/home/health", lambda got: minute_of(got.json["time"]) > flooded_min
-    ).json
-    print(
-        f"ingest: {sent} sent at {rate:.0f} a second, {health['received']} received, dropped {health['dropped']}; "
-        f"{1e6 * used_s / sent:.0f} us of CPU each; all was published {max(delays_s):.2f} s after the minute; "
-        f"at most {proc_field(daemon, 'status', 'VmHWM') / 1024:.0f} MB resident"
-    )
+    print(f"ingest: {sent} sent at {sent / (ended_s - started_s):.0f} a second")
+    print(f"{healths[-1]['received']} received, dropped {healths[-1]['dropped']}")
+    print(f"{1e6 * (cpu_s(daemon) - cpu_before_s) / sent:.0f} us of CPU each")
+    print(f"all was published at most {max(health['delay_s'] for health in healths):.2f} s after each minute")
+    print(f"at most {proc_field(daemon, 'status', 'VmHWM') / 1024:.0f} MB resident")
 
 
 def day(daemon, history):

@@ -71,7 +71,7 @@ def _on_alerts(home: Home, meter: str, verb: str, word: str) -> list[Event] | No
     status = home.alerts()[meter]
     changes: dict[str, set[str]] = {
         "ack": {event.kind for event in status.active},
-        "mute": set(ALERT_KINDS) - set(status.muted),
+        "mute": {kind for kind in ALERT_KINDS if kind not in status.muted},
         "unmute": set(status.muted),
     }
     kinds = [kind for kind in ALERT_KINDS if word in (kind, "all") and kind in changes[verb]]

@@ -61,7 +61,7 @@ class MqttLink:
         client.suppress_exceptions = True
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_message, client.on_subscribe = self._on_message, self._on_subscribe
-        client.on_socket_register_write = lambda *_: self._is_batching or self._wake()
+        client.on_socket_register_write = lambda *_: None if self._is_batching else self._wake()
         self._client = client
         self._bell, self._bell_push = socket.socketpair()
         self._thread = threading.Thread(target=self._work, name="mqtt", daemon=True)

@@ -85,7 +85,7 @@ class Crashes:
         command = [sys.executable, "-m", "wattahead", "import", self.old_file, "--config", self.daemon.config]
         with (
             HistoryStore(self.daemon.state_dir) as store,
-            subprocess.Popen(command, stderr=subprocess.DEVNULL) as importer,
+            subprocess.Popen(command, stdout=subprocess.DEVNULL) as importer,
         ):
             before = store.note("imports")
             spin_until(lambda: store.note("imports") != before or importer.poll() is not None)

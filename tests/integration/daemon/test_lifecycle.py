@@ -20,7 +20,8 @@ def test_on_the_real_clock_it_tells_systemd_refuses_a_twin_and_ends_cleanly(trai
         trained.environment = {"NOTIFY_SOCKET": "notify", "WATCHDOG_USEC": "200000"}
         trained.listen()
         trained.launch(real_clock=True)
-        assert [systemd.recv(100) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
+        wait_until(lambda: systemd.recv(100) == b"READY=1")
+        assert [systemd.recv(100) for _ in range(2)] == [b"WATCHDOG=1", b"WATCHDOG=1"]
         health = trained.listener.wait_for("wattahead/home/health").json
         assert minute_of(health["time"]) == pytest.approx(time.time() / 60, abs=3)
         assert health["training"]["verdict"].startswith("Trained on")
