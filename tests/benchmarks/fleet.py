@@ -2,7 +2,7 @@
 
 Two real shards serve simulated homes of five meters through Mosquitto, in real time. A few homes are trained, and
 their state folders copied. The shards' clock is set so that the measured minutes hold midnight, whose tick is the
-longest. Linux only; it takes ten minutes and 5 GB of disk.
+longest, and the start of the week's training. Linux only; it takes ten minutes and 5 GB of disk.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import tempfile
 import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
@@ -52,6 +52,7 @@ def write_fleet(folder, homes, port=1883):
         "home": {"timezone": "UTC", "state_dir": "state"},
         "mqtt": {"port": port},
         "web": {"port": 0},
+        "training": {"at": "00:01", "every_days": 4},  # all fall due in the last measured minute
         "fleet": {"topic": "homes/{home}/{meter}"},
         "meters": meters,
         "groups": {"all": {"homes": "*"}} | {f"tenth-{digit}": {"homes": f"*{digit}"} for digit in range(10)},
@@ -95,13 +96,13 @@ class Trial(ExitStack):
         os.sync()
         self.minutes = [simulate_home(seed, STORED_UNTIL_MIN, MEASURED_MIN.stop + 1).minutes for seed in range(SEEDS)]
         self.heard = defaultdict(list)  # by topic filter: the topic, the payload and when it came
-        self.cpu_s, self.broker_cpu_s = {}, {}
+        self.cpu_s, self.broker_cpu_s, self.trainer_mb = {}, {}, [0] * SHARDS
 
     def now_s(self):
         return time.time() + self.shift_s
 
     def run(self):
-        self.began_s = 60 * MEASURED_MIN.start - min(12 + 0.12 * self.homes, 235)  # time enough to load the homes
+        self.began_s = 60 * MEASURED_MIN.start - min(12 + 0.14 * self.homes, 235)  # time enough to load the homes
         self.shift_s = self.began_s - time.time()
         meters = self.enter_context(Listener(self.broker.port, "test/sync"))
         for each in ("+/meters/total/next", "+/meters/total/day", "+/health", "shards/+/health", "groups/all/next"):
@@ -139,6 +140,8 @@ class Trial(ExitStack):
                 watts = self.minutes[number % SEEDS].values[row, minute - STORED_UNTIL_MIN] + sent // count % 3 / 10
                 client.publish(f"homes/h{number}/{POWER_METERS[row].name}", f'{{"power": {watts:.1f}}}')
                 sent += 1
+            if minute == MEASURED_MIN[-1]:
+                self.trainer_mb = list(map(max, self.trainer_mb, map(_child_peak_mb, self.shards)))
             time.sleep(0.05)
         self.peak_mb = sum(map(_peak_mb, self.shards))
         self.broker_mb = _peak_mb(broker)
@@ -173,12 +176,23 @@ class Trial(ExitStack):
         troubles |= {cause for health in last for cause, count in health["dropped"].items() if count}
         disk_mb = sum(path.stat().st_size for path in (self.folder / "state").rglob("*")) / 1e6
         print(f"  {live} meters live; problems, faults and drops: {sorted(troubles) or 'none'}")
-        print(f"  at most {self.peak_mb:.0f} MB resident in the shards, and {self.broker_mb:.0f} MB in the broker")
+        peaks_mb = {"shards": self.peak_mb, "trainers": sum(self.trainer_mb), "broker": self.broker_mb}
+        listed = " + ".join(f"{each:.0f} in the {name}" for name, each in peaks_mb.items())
+        print(f"  peak resident MB: {listed} = {sum(peaks_mb.values()):.0f}")
         print(f"  {disk_mb / self.homes:.1f} MB of disk a home; SIGTERM took {self.stop_s:.1f} s", flush=True)
 
 
 def _peak_mb(process):
     return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def _child_peak_mb(shard):
+    """Until it has run the trainer's program, a child shows its parent's memory."""
+    with suppress(OSError, IndexError, psutil.Error):
+        for pid in Path(f"/proc/{shard.pid}/task/{shard.pid}/children").read_text().split():
+            if "wattahead.training.child" in (child := psutil.Process(int(pid))).cmdline():
+                return _peak_mb(child)
+    return 0
 
 
 def _end(process):
@@ -195,7 +209,7 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         seeds = train_seeds(arguments.seeds or Path(scratch, "seeds"))
         small = [homes for homes in arguments.homes if homes <= 100]  # these leave the cores mostly idle
-        for together in ([small] if small else []) + [[homes] for homes in arguments.homes if homes not in small]:
+        for together in [[homes] for homes in arguments.homes if homes not in small] + ([small] if small else []):
             with ExitStack() as stack, ThreadPoolExecutor(len(together)) as pool:
                 trials = [stack.enter_context(Trial(Path(scratch, str(homes)), homes, seeds)) for homes in together]
                 list(pool.map(Trial.run, trials))

@@ -67,7 +67,7 @@ def plot(results):
         sizes, error = np.array(list(rows)), 100 * np.array([row["error"] for row in rows.values()])
         errors.loglog(sizes, error, marker="o", label="measured")
         errors.loglog(sizes, error[0] / np.sqrt(sizes), ":", color="grey", label="if no error were shared")
-        errors.set(title=title, ylabel="RMSE of the next hour's energy, % of mean")
+        errors.set(title=title, ylabel="RMSE of the next hour's\nenergy, % of its mean")
         errors.set_yticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
         ranges.axhline(80, color="grey", linestyle=":")
         for method, label in METHODS.items():

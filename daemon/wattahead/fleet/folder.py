@@ -80,13 +80,13 @@ class Fleet:
 
     def read(self, name: str) -> Settings:
         path = self.folder / f"{name}.toml"
-        if not path.is_symlink() and not path.exists():
-            close = get_close_matches(name, self.names, 1)
-            raise UserError(f"{self.folder} has no home called {name}.{f' Did you mean {close[0]}?' if close else ''}")
         try:
             _home_name(name)
         except ValueError as error:
-            raise _unusable(path, f"rename the file: {error}") from None
+            raise _unusable(path, str(error)) from None
+        if not path.is_symlink() and not path.exists():
+            close = get_close_matches(name, self.names, 1)
+            raise UserError(f"{self.folder} has no home called {name}.{f' Did you mean {close[0]}?' if close else ''}")
         own = read_toml(path)
         if misplaced := list(filter(_is_fleet_section, own)):
             raise _unusable(path, f"{misplaced[0]}: this section belongs in {FLEET_FILE}")

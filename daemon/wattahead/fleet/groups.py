@@ -41,6 +41,8 @@ class Groups:
             group = Group(name, roster, self._shard, fleet.shared)
             if places:
                 gone -= {group.topic(horizon) for horizon in fleet.shared.output.horizons}
+            elif self._shard.number == 1:  # its last members may have been erased while the daemon was down
+                gone |= {group.topic(horizon) for horizon in HORIZONS}
             if own and name in old and _basis(old[name]) == _basis(group):
                 self._groups[name] = old[name]
                 old[name].roster, old[name].settings = roster, fleet.shared

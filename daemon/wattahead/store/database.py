@@ -87,5 +87,10 @@ class Database:
                 raise DamagedError(f"{self.path} is damaged ({error}). `wattahead run` saves what it can.") from error
             raise StoreError(f"Cannot use {self.path}: {error}.") from error
 
+    def rest(self) -> None:
+        """Free the cached pages."""
+        with self._errors():
+            self._connection.execute("PRAGMA shrink_memory")
+
     def close(self) -> None:
         self._connection.close()

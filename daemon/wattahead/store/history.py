@@ -101,6 +101,7 @@ class HistoryStore:
                 (meter,) = _ids(db, [str(span.meter)])
                 db.execute("INSERT INTO masks VALUES (?, ?, ?)", (meter, span.start_min, span.end_min))
             _set_notes(db, notes)
+        self._database.rest()
 
     def closed_minutes(self, start_min: int, end_min: int) -> Bools:
         """[minute]: whether the daemon closed it, with or without readings."""

@@ -46,7 +46,8 @@ def read_snapshot(path: Path) -> StoredSnapshot | None:
         for name in archive.namelist():
             if name != _JSON_MEMBER:
                 with archive.open(name) as member:
-                    arrays[name.removesuffix(".npy")] = read_array(member, allow_pickle=False)
+                    # What numpy gives is a view of a flat array; a home has hundreds, and a fleet a thousand homes.
+                    arrays[name.removesuffix(".npy")] = read_array(member, allow_pickle=False).copy("K")
                     if member.read(1):  # also makes sure that the checksum was reached
                         raise ValueError(f"{name} is longer than its header says")
         if len(arrays) != document["arrays"]:  # an archive's own index has no checksum

@@ -29,7 +29,7 @@ def test_the_sample_folder_gives_lean_homes_with_their_topics():
 def test_the_environment_reaches_every_home_and_gives_no_two_one_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("WATTAHEAD_MQTT__USERNAME", "fleet")
     monkeypatch.setenv("WATTAHEAD_HOME__STATE_DIR", str(tmp_path / "elsewhere"))
-    fleet = Fleet(write_fleet(tmp_path, {"a": "", "b": "[forecast]\nlean = false"}))
+    fleet = Fleet(write_fleet(tmp_path, {"a": "", "b": "[forecast]\nlean = false\n[mqtt]\nhost = '127.0.0.1'"}))
     assert [fleet.home(name).home.state_dir for name in "ab"] == [tmp_path / "elsewhere/homes" / name for name in "ab"]
     assert (fleet.home("a").mqtt.username, fleet.home("b").forecast.lean) == ("fleet", False)
 
@@ -47,7 +47,7 @@ def test_the_environment_reaches_every_home_and_gives_no_two_one_folder(tmp_path
         ("a", "[forecast]\nday_step = 60", "belongs in fleet.toml"),
         ("a", "[fleet]\nerase = ['good']", "belongs in fleet.toml"),
         ("groups", "", "cannot be called"),
-        ("a (copy)", "", "rename the file"),
+        ("a (copy)", "", "a home's name has"),
     ],
 )
 def test_a_bad_file_is_explained_and_spoils_no_other(tmp_path, name, text, cause):
