@@ -21,7 +21,7 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench system-packages  ## Speed and memory: see docs/performance.md
 	$(BIN)/python -m tests.benchmarks.one_home
-	$(BIN)/python -m tests.benchmarks.ingest
+	$(BIN)/python -m tests.benchmarks.daemon ingest
 	$(BIN)/python -m tests.benchmarks.fleet
 
 soak: $(VENV)/.dev system-packages  ## A hundred kills, and thirty simulated days of faults

@@ -61,13 +61,16 @@ def ticks_ms(daemon, history):
     daemon.play(
         dict(zip(history.names, history.between(daemon.now_min, daemon.now_min + TICKS).minutes.values, strict=True))
     )
+    steady_mb = proc_field(daemon, "status", "VmHWM") / 1024
+    (daemon.state_dir / BUNDLE_FILE).touch()  # as if a training had replaced it
+    daemon.advance(60)
     health = daemon.health()
     assert not health["problems"] and not health["model_faults"], health
-    found = 1000 * np.array(daemon.evaluate("service.homes['home'].cpu_s")[-TICKS:])
+    found = 1000 * np.array(daemon.evaluate("service.homes['home'].cpu_s")[-TICKS - 1 : -1])
     print(
         f"  a tick of {daemon.evaluate('len(service.views()[next(iter(service.homes))].meters)')} series: "
         f"mean {found.mean():.1f} ms, median {np.median(found):.1f}, slowest {found.max():.0f}; "
-        f"at most {proc_field(daemon, 'status', 'VmHWM') / 1024:.0f} MB resident"
+        f"at most {steady_mb:.0f} MB resident, and {proc_field(daemon, 'status', 'VmHWM') / 1024:.0f} over a swap"
     )
     daemon.stop()
     return found

@@ -126,6 +126,10 @@ class Home:
         """Free this minute's samples. It changes no result, and keeps many homes in one process small."""
         self._outlooks.rest(self._past)
 
+    def drop_models(self) -> None:
+        """Free the fitted forecasters of a home that is about to be replaced. The baselines carry on."""
+        self._outlooks.drop_models()
+
     def peak_chance(self, limit_w: float) -> tuple[float | None, float] | None:
         """This quarter-hour's mean so far and its chance of passing the limit: at the grid meter, or for the total."""
         grid = [row for row, meter in enumerate(self._past.meters) if meter.role == "grid"]

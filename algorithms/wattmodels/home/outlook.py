@@ -46,6 +46,10 @@ class Outlooks:
         """An input other than the minutes has changed."""
         self._panels.clear()
 
+    def drop_models(self) -> None:
+        self._models, self._day = {}, None
+        self.forget()
+
     def rest(self, past: Past) -> None:
         """Free what only this minute needed."""
         self._panels.pop("next", None)

@@ -72,9 +72,11 @@ class Engine:
         if has_new_history:
             self._imports = self._imports_seen
         if has_new_history or self._keeper.stamp(BUNDLE_FILE) != self._bundle_stamp:
-            bundle, serving = self._read_bundle()
-            if serving is None and self.serving:
+            self._bundle_stamp = self._keeper.stamp(BUNDLE_FILE)
+            if self.serving and not self._keeper.read(BUNDLE_FILE, keep_arrays=False):
                 return  # the file is gone or damaged, and the models in memory are better than none
+            self.home.drop_models()  # two bundles at once would be the daemon's peak of memory
+            bundle, serving = self._read_bundle()
             try:
                 self._rebuild(self._spec, bundle, serving)
             except Exception as error:

@@ -129,9 +129,9 @@ class StateKeeper:
         self._attempt(HistoryStore.verify)
         self._attempt(lambda store: store.roll_up(keep_minutes_days))
 
-    def read(self, name: str) -> StoredSnapshot | None:
+    def read(self, name: str, keep_arrays: bool = True) -> StoredSnapshot | None:
         try:
-            stored = read_snapshot(self.state_dir / name)
+            stored = read_snapshot(self.state_dir / name, keep_arrays)
         except DamagedError as error:
             self.reject(name, str(error))
         except (StoreError, NewerFormatError) as error:

@@ -37,8 +37,11 @@ def write_snapshot(path: Path, snapshot: Snapshot, origin: Json | None = None) -
                 write_array(member, array, allow_pickle=False)
 
 
-def read_snapshot(path: Path) -> StoredSnapshot | None:
-    """None if there is no such file. Reading runs no code, and the archive's checksums catch damage."""
+def read_snapshot(path: Path, keep_arrays: bool = True) -> StoredSnapshot | None:
+    """None if there is no such file. Reading runs no code, and the archive's checksums catch damage.
+
+    Without `keep_arrays` the file is checked whole, in little memory, and the arrays come back empty.
+    """
     if not path.exists():
         return None
     with _opened(path) as (archive, document):
@@ -46,8 +49,9 @@ def read_snapshot(path: Path) -> StoredSnapshot | None:
         for name in archive.namelist():
             if name != _JSON_MEMBER:
                 with archive.open(name) as member:
+                    array = read_array(member, allow_pickle=False)
                     # What numpy gives is a view of a flat array; a home has hundreds, and a fleet a thousand homes.
-                    arrays[name.removesuffix(".npy")] = read_array(member, allow_pickle=False).copy("K")
+                    arrays[name.removesuffix(".npy")] = (array if keep_arrays else array.ravel()[:0]).copy("K")
                     if member.read(1):  # also makes sure that the checksum was reached
                         raise ValueError(f"{name} is longer than its header says")
         if len(arrays) != document["arrays"]:  # an archive's own index has no checksum

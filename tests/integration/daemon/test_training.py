@@ -130,3 +130,15 @@ def test_train_without_history_says_what_to_do(new_daemon):
     assert result.returncode == 2
     assert "wattahead import" in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_a_bundle_that_is_damaged_while_it_runs_leaves_the_models_in_memory(trained):
+    with trained as daemon:
+        daemon.wash(2)
+        bundle = daemon.state_dir / "bundle.npz"
+        content = bytearray(bundle.read_bytes())
+        content[len(content) // 2 : len(content) // 2 + 200] = bytes(200)
+        bundle.write_bytes(content)
+        daemon.wash(2)
+        assert not bundle.exists()
+        assert daemon.last("meters/mains/models/chsmm/next")["model"] == "chsmm"
