@@ -5,7 +5,7 @@ import numpy as np
 from wattmodels.types import SLOT_MIN, Bools, Floats, Grid, Past
 
 QUANTILES = np.array([0.1, 0.5, 0.9], np.float32)
-_ROUNDING = 0.5  # forecasts are published in whole watts
+_ROUNDING = 0.5  # forecasts are published in whole watts and watt-hours
 
 
 def outside(actual: Floats, p10: Floats, p90: Floats) -> tuple[Bools, Bools]:

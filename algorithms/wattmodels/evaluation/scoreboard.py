@@ -35,7 +35,8 @@ class Tally:
         self._sums = self._sums + np.where(known, [(forecast.mean_w - actual_w) ** 2, pinball, inside, known], 0)
         if known.mean() >= _MOSTLY_KNOWN:
             actual_wh = actual_w[known].mean() * forecast.grid.steps * forecast.grid.step_h
-            self._energy_inside.append(forecast.energy_wh.p10 <= actual_wh <= forecast.energy_wh.p90)
+            p10_wh, p90_wh = np.array([[forecast.energy_wh.p10], [forecast.energy_wh.p90]])
+            self._energy_inside.append(not np.any(outside(actual_wh, p10_wh, p90_wh)))
         self.forecasts += 1
         self.stand_ins += stood_in
 
