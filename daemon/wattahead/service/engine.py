@@ -37,6 +37,7 @@ class Engine:
         self._past_faults: Counter[str] = Counter()
         self._imports = self._imports_seen = keeper.imports()
         self._checkpoint_min: int | None = None
+        self._bundle_stamp: object = None
         self.home, self.serving = self._restore(now_min)
         self.missed = self._catch_up(now_min)
 
