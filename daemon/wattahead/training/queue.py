@@ -75,7 +75,8 @@ class TrainingQueue:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=environment | _ONE_THREAD,
-                start_new_session=True,  # Ctrl-C and a terminal's hang-up are for the daemon
+                # Ctrl-C is for the daemon. A session of its own would give the trainer half the CPU, however nice.
+                process_group=0,
             )
         except OSError as error:
             trainee.end_training(Outcome(result="failed", detail=f"Cannot start the trainer: {error.strerror}."))

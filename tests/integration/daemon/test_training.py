@@ -59,6 +59,15 @@ def test_a_bundle_from_the_train_command_is_taken_into_use(trained):
     assert trained.last("meters/total/models/chsmm/next")["model"] == "chsmm"
 
 
+def test_the_trainer_gives_way_to_the_daemon(trained):
+    trained.configure(training=SOON)
+    trained.start().wash(1)
+    trainer, daemon = wait_until(trained.trainer_pid), trained.process.pid
+    wait_until(lambda: os.getpriority(os.PRIO_PROCESS, trainer) > os.getpriority(os.PRIO_PROCESS, daemon))
+    assert os.getsid(trainer) == os.getsid(daemon)  # Linux weighs niceness only within a session
+    assert os.getpgid(trainer) != os.getpgid(daemon)
+
+
 def test_a_stalled_trainer_is_stopped_and_retries_back_off_even_across_restarts(trained):
     trained.configure(training=SOON | {"time_limit_s": 600})
     bundle = (trained.state_dir / "bundle.npz").read_bytes()
