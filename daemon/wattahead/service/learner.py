@@ -59,7 +59,7 @@ class Learner:
         self._is_running = False
         self._remember(self._attempts.ended(outcome, now_min))
         if outcome.result == "damaged":
-            self._keeper.tidy(self._settings.home.keep_minutes_days)
+            self._keeper.verify()
         if outcome.result != "trained":
             log.warning("training gave no new models", reason=outcome.detail)
 

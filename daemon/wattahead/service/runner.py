@@ -28,13 +28,14 @@ from wattahead.store.keeper import StateKeeper
 from wattahead.training.job import Job, Outcome
 from wattahead.view import HomeView
 from wattmodels.history import History
-from wattmodels.localtime import DAY_MIN, HOUR_MIN
+from wattmodels.localtime import HOUR_MIN
 from wattmodels.results import Event
 from wattmodels.types import Json
 
 log = structlog.get_logger()
 
 _MAX_WAITING_COMMANDS = 200
+_TIDY_PAST_MIN = 37  # away from the checkpoint and the quarter-hours, whose ticks are the longest
 _COMMANDS_EVERY_S = 2.0  # each round costs a checkpoint and a forecast
 
 
@@ -76,7 +77,7 @@ class HomeRunner:
             self._publisher.to_influxdb(view, connections, with_day=is_first_of_hour)
         self._tick_ms = round(1000 * (time.perf_counter() - started_s), 1)
         self._ticks += 1
-        if self._ticks % DAY_MIN == HOUR_MIN + int(self.phase * (DAY_MIN - HOUR_MIN)):  # the start must be quick
+        if self.intake.open_min % HOUR_MIN == (_TIDY_PAST_MIN + int(self.phase * HOUR_MIN)) % HOUR_MIN:
             with self._faults.guard("tidy the store"):
                 self._keeper.tidy(self.settings.home.keep_minutes_days)
 

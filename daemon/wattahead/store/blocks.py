@@ -64,6 +64,15 @@ class BlockTable:
             ends.append(start_min + int(steps) * self.step_min)
         return ends[0], ends[1]
 
+    def inspect(self, db: sqlite3.Connection, from_block: int, rows: int) -> int:
+        """Read so many rows, and raise if one is bad. Gives the block to go on from, which after the last is 0."""
+        part = f"SELECT block, means FROM {self.name} WHERE block >= ? ORDER BY block LIMIT ?"
+        query = f"SELECT count(*), max(block), total(length(means) IS NOT ?) FROM ({part})"
+        count, last, bad = db.execute(query, (self._steps * _STORED.itemsize, from_block, rows)).fetchone()
+        if bad:
+            raise sqlite3.DatabaseError(f"a row of {self.name} is malformed")
+        return int(last) if count == rows else 0
+
     def is_sound(self, block: object, means: object) -> bool:
         """Whether a row of a damaged file has the shape of one that was written."""
         has_time = isinstance(block, int) and 0 <= block * self.block_min < _END_OF_TIME_MIN

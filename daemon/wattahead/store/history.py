@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -25,6 +26,7 @@ class HistoryStore:
     def __init__(self, state_dir: Path, wait_s: float = 30, frozen: bool = False) -> None:
         refuse_newer_snapshots(state_dir)
         self._database = Database(state_dir / FILE_NAME, wait_s, frozen)
+        self._inspect_from = dict.fromkeys((MINUTES, SLOTS), 0)
 
     def __enter__(self) -> Self:
         return self
@@ -116,13 +118,14 @@ class HistoryStore:
                 blank = np.full((1, max(end_min - start_min, 0)), np.nan, np.float32)
                 MINUTES.write(db, [meter], start_min, blank, overwrite=True)
 
-    def roll_up(self, keep_days: int, max_days: int = 90) -> int:
+    def roll_up(self, keep_days: int, max_days: int) -> int:
         """Replace the oldest days' minutes by quarter-hour means. Gives the number of days.
 
         Only days with data count towards `keep_days`, so a wrong clock cannot age the whole store at once.
         """
         with self._database.reading() as db:
-            days = list(_days_with_minutes(db))[:-keep_days][:max_days]
+            first_kept = next(islice(_days_with_minutes(db, latest_first=True), keep_days - 1, None), 0)
+            days = [day for day in islice(_days_with_minutes(db), max_days) if day < first_kept]
         for day in days:
             start_min, end_min = day * DAY_MIN, (day + 1) * DAY_MIN
             with self._database.writing() as db:
@@ -134,16 +137,27 @@ class HistoryStore:
                 db.execute("DELETE FROM minutes WHERE block >= ? AND block < ?", hours)
         return len(days)
 
+    def inspect(self, rows: int) -> None:
+        """Read the next rows of each table, round and round, and raise `DamagedError` if one is bad."""
+        with self._database.reading() as db:
+            for small in ("meters", "masks", "notes"):
+                _check_pages(db, small)
+            self._inspect_from = {table: table.inspect(db, block, rows) for table, block in self._inspect_from.items()}
+
     def verify(self) -> None:
         """Read every page, and raise `DamagedError` if one is bad."""
         with self._database.reading() as db:
-            if db.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
-                raise sqlite3.DatabaseError("a page is malformed")
+            _check_pages(db)
 
     def note(self, key: str) -> Any:
         """A small JSON value that outlives the process, or None."""
         with self._database.reading() as db:
             return _note(db, key)
+
+
+def _check_pages(db: sqlite3.Connection, table: str | None = None) -> None:
+    if db.execute(f"PRAGMA quick_check({table or 1})").fetchall() != [("ok",)]:  # a number limits the errors listed
+        raise sqlite3.DatabaseError("a page is malformed")
 
 
 def _known_ids(db: sqlite3.Connection) -> dict[str, int]:
@@ -170,11 +184,12 @@ def _set_notes(db: sqlite3.Connection, notes: Mapping[str, Any]) -> None:
     db.executemany("REPLACE INTO notes VALUES (?, ?)", [(key, json.dumps(value)) for key, value in notes.items()])
 
 
-def _days_with_minutes(db: sqlite3.Connection) -> Iterator[int]:
-    (hour,) = db.execute("SELECT min(block) FROM minutes").fetchone()
-    while hour is not None:
-        yield hour // 24
-        (hour,) = db.execute("SELECT min(block) FROM minutes WHERE block >= ?", (hour - hour % 24 + 24,)).fetchone()
+def _days_with_minutes(db: sqlite3.Connection, latest_first: bool = False) -> Iterator[int]:
+    end, beyond = ("max", "block < 24 * ?") if latest_first else ("min", "block >= 24 * (? + 1)")
+    (day,) = db.execute(f"SELECT {end}(block) / 24 FROM minutes").fetchone()
+    while day is not None:
+        yield day
+        (day,) = db.execute(f"SELECT {end}(block) / 24 FROM minutes WHERE {beyond}", (day,)).fetchone()
 
 
 def _slot_start(time_min: int) -> int:

@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 MAX_UNWRITTEN_MIN = 2 * DAY_MIN  # held in memory while the disk takes no writes: about 1 MB
 _MINUTES_PER_COMMIT = 240  # bounds the work of a commit that is going to fail
 _WAIT_S = 2.0  # for an import's transaction; past it, the minute is written with the next
+_ROWS_PER_TIDY, _DAYS_PER_TIDY = 5000, 3  # hourly, that reads 400 days of eleven meters in a day
 _HISTORY = "history"
 _COUNT = TypeAdapter(int)
 
@@ -125,9 +126,13 @@ class StateKeeper:
         self._attempt(HistoryStore.apply_masks)
 
     def tidy(self, keep_minutes_days: int) -> None:
-        """Daily: look for damage in what is seldom read, and roll up old minutes."""
+        """Look for damage in what is seldom read, and roll up old minutes: a little, however large the store."""
+        self._attempt(lambda store: store.inspect(_ROWS_PER_TIDY))
+        self._attempt(lambda store: store.roll_up(keep_minutes_days, _DAYS_PER_TIDY))
+
+    def verify(self) -> None:
+        """Read the whole database, and save what can be saved if it is damaged."""
         self._attempt(HistoryStore.verify)
-        self._attempt(lambda store: store.roll_up(keep_minutes_days))
 
     def read(self, name: str, keep_arrays: bool = True) -> StoredSnapshot | None:
         try:

@@ -72,7 +72,7 @@ def test_roll_up_keeps_the_energy_frees_the_room_and_ignores_a_wrong_clock(store
     store.fill_gaps(History.of_minutes(minutes(MIDNIGHT, a=watts)))
     store.record([minutes(MIDNIGHT + 3650 * DAY_MIN, a=[1])], [], {})
     before = store.history(["a"], MIDNIGHT, MIDNIGHT + 40 * DAY_MIN, minutes_from=MIDNIGHT + 30 * DAY_MIN)
-    assert (store.roll_up(keep_days=11), store.roll_up(keep_days=11)) == (30, 0)
+    assert [store.roll_up(keep_days=11, max_days=20) for _ in range(3)] == [20, 10, 0]
 
     after = store.history(["a"], MIDNIGHT, MIDNIGHT + 40 * DAY_MIN)
     assert_array_equal(after.coarse.values, before.coarse.values)
@@ -80,6 +80,22 @@ def test_roll_up_keeps_the_energy_frees_the_room_and_ignores_a_wrong_clock(store
     assert 15 * np.nansum(after.coarse.values) + np.nansum(after.minutes.values) == pytest.approx(watts.sum())
     with closing(sqlite3.connect(tmp_path / "history.sqlite")) as db:
         assert db.execute("PRAGMA freelist_count").fetchone()[0] > 30
+
+
+def test_inspection_goes_round_the_store_a_part_at_a_time(store, tmp_path):
+    store.fill_gaps(History.of_minutes(minutes(MIDNIGHT, a=np.ones(DAY_MIN))))
+
+    def turns_until_found(hour):
+        with closing(sqlite3.connect(tmp_path / "history.sqlite")) as db, db:
+            db.execute("UPDATE minutes SET means = zeroblob(240 - (block = ?))", (MIDNIGHT // 60 + hour,))
+        for turn in range(1, 10):
+            try:
+                store.inspect(rows=10)
+            except DamagedError:
+                return turn
+        return None
+
+    assert [turns_until_found(hour) for hour in (23, 0, 24)] == [3, 2, None]
 
 
 def test_reading_a_year_for_training_takes_bounded_memory(store):

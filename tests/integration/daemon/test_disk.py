@@ -8,6 +8,7 @@ import numpy as np
 
 from tests.support.daemon import START_MIN, minute_of
 from tests.support.servers import wait_until
+from wattmodels.history import History, Readings
 from wattmodels.localtime import DAY_MIN
 
 
@@ -73,6 +74,15 @@ def test_damaged_files_are_set_aside_and_what_can_be_read_is_kept(trained):
     assert np.isfinite(trained.stored(START_MIN - 4 * DAY_MIN, trained.now_min)["mains"]).mean() > 0.9
     trained.wash(1)
     assert trained.last("health")["problems"] == []
+
+
+def test_old_minutes_are_rolled_up_a_few_days_each_hour(new_daemon):
+    daemon, first_min = new_daemon(home={"keep_minutes_days": 84}), START_MIN // DAY_MIN * DAY_MIN - 90 * DAY_MIN
+    daemon.store(History.of_minutes(Readings(("mains",), first_min, 1, np.ones((1, START_MIN - first_min), "f4"))))
+    daemon.start()
+    for days in (3, 6, 7):
+        daemon.advance(60 * ((37 - daemon.now_min - 1) % 60 + 1))
+        assert np.isnan(daemon.stored(first_min, START_MIN)["mains"]).sum() == days * DAY_MIN
 
 
 def test_writes_depend_on_the_minutes_and_not_on_the_messages(new_daemon):
