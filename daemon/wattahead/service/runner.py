@@ -35,7 +35,7 @@ from wattmodels.types import Json
 log = structlog.get_logger()
 
 _MAX_WAITING_COMMANDS = 200
-_TIDY_PAST_MIN = 37  # away from the checkpoint and the quarter-hours, whose ticks are the longest
+_CHECKPOINT_PAST_MIN, _TIDY_PAST_MIN = 7, 37  # apart, and away from the quarter-hours, whose ticks are the longest
 _COMMANDS_EVERY_S = 2.0  # each round costs a checkpoint and a forecast
 
 
@@ -77,9 +77,12 @@ class HomeRunner:
             self._publisher.to_influxdb(view, connections, with_day=is_first_of_hour)
         self._tick_ms = round(1000 * (time.perf_counter() - started_s), 1)
         self._ticks += 1
-        if self.intake.open_min % HOUR_MIN == (_TIDY_PAST_MIN + int(self.phase * HOUR_MIN)) % HOUR_MIN:
+        if self.intake.open_min % HOUR_MIN == self._staggered(_TIDY_PAST_MIN):
             with self._faults.guard("tidy the store"):
                 self._keeper.tidy(self.settings.home.keep_minutes_days)
+
+    def _staggered(self, past_min: int) -> int:
+        return (past_min + int(self.phase * HOUR_MIN)) % HOUR_MIN
 
     def _advance(self, now_s: float) -> tuple[bool, bool]:
         """Gives whether a minute was closed that never was before, and whether it is its hour's first."""
@@ -98,7 +101,7 @@ class HomeRunner:
             if self._engine and self._events and not is_new:  # a replay of the stored minutes would not show these
                 self._engine.checkpoint()
             elif self._engine:
-                self._engine.checkpoint_hourly(int(self.phase * HOUR_MIN))
+                self._engine.checkpoint_hourly(self._staggered(_CHECKPOINT_PAST_MIN))
         return is_new, is_first_of_hour
 
     def _observe(self, closed: list[ClosedMinute]) -> None:

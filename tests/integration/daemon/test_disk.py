@@ -8,16 +8,17 @@ import numpy as np
 
 from tests.support.daemon import START_MIN, minute_of
 from tests.support.servers import wait_until
+from wattahead.store.snapshots import read_snapshot
 from wattmodels.history import History, Readings
+from wattmodels.home import checkpoint_min
 from wattmodels.localtime import DAY_MIN
 
 
 def test_on_a_full_disk_it_forecasts_on_and_writes_the_minutes_later(trained, influxdb):
     trained.configure(influxdb={"url": influxdb.url, "database": influxdb.database})
-    trained.now_s += 55 * 60  # so that a checkpoint falls due
     trained.start().wash(2)
     trained.limit_file_size(0)
-    trained.wash(8)
+    trained.wash(8)  # a checkpoint falls due
     assert minute_of(trained.last("meters/total/next")["issued"]) == trained.now_min
     problems = " ".join(trained.last("health")["problems"])
     assert "history.sqlite" in problems
@@ -74,6 +75,14 @@ def test_damaged_files_are_set_aside_and_what_can_be_read_is_kept(trained):
     assert np.isfinite(trained.stored(START_MIN - 4 * DAY_MIN, trained.now_min)["mains"]).mean() > 0.9
     trained.wash(1)
     assert trained.last("health")["problems"] == []
+
+
+def test_the_hourly_checkpoint_is_written_away_from_the_quarter_hours(new_daemon):
+    daemon, written = new_daemon(start_min=START_MIN - 2).start(), []
+    for minutes in (1, 1, 6, 1, 1, 52, 6, 1):
+        daemon.advance(60 * minutes)
+        written.append(checkpoint_min(read_snapshot(daemon.state_dir / "checkpoint.npz").snapshot) - START_MIN)
+    assert written == [-2, -2, -2, 7, 7, 7, 7, 67]
 
 
 def test_old_minutes_are_rolled_up_a_few_days_each_hour(new_daemon):
