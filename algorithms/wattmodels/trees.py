@@ -1,6 +1,6 @@
 """Tree ensembles fitted by scikit-learn, kept as a few flat arrays and run by numpy alone.
 
-Only the splits are stored, at 10 to 14 bytes each. The leaves of an ensemble are numbered from 0, tree after tree,
+Only the splits are stored, at 9 to 14 bytes each. The leaves of an ensemble are numbered from 0, tree after tree,
 so whatever a model wants to know of a leaf is an array of its own, indexed by that number.
 
     trees, values = Trees.of(estimator), leaf_values(estimator)
@@ -41,9 +41,10 @@ class Trees:
         link = np.where(is_split, np.cumsum(is_split) - 1, -nodes.is_leaf.astype(int).cumsum())
         link = link.astype(np.int16 if nodes.is_leaf.sum() < 2**15 else np.int32)
         children = np.stack([nodes.left, nodes.right], axis=1) + np.repeat(firsts, sizes)[:, None]
+        column = (2 * nodes.feature + ~nodes.missing_left)[is_split]
         return cls(
             roots=link[firsts],
-            column=(2 * nodes.feature + ~nodes.missing_left)[is_split].astype(np.uint16),
+            column=column.astype(np.min_scalar_type(column.max(initial=0))),
             threshold=_rounded_down(nodes.threshold[is_split]),
             links=link[children[is_split]],
         )

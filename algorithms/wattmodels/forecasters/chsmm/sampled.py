@@ -12,6 +12,7 @@ from wattmodels.forecasters.weather import expected_temp_c
 from wattmodels.types import NEXT_MIN, SLOT_MIN, UNKNOWN_STATE, Fitted, Grid, Past, Paths
 
 _PATHS, _LEAN_PATHS = 48, 24
+_LOG_RATE_TABLES = ("hazard", "hazard_after")  # most of a fit's size, and three digits are plenty for them
 _CONTEXT_MIN = 2 * (NEXT_MIN + 1)  # a context matters for one horizon, and holds a run's age of up to another
 
 
@@ -29,13 +30,18 @@ class Chsmm:
 
     def __init__(self, lean: bool = False, paths: int | None = None) -> None:
         self._paths = paths or (_LEAN_PATHS if lean else _PATHS)
+        self._halved = _LOG_RATE_TABLES if lean else ()
 
     def fit(self, past: Past, seed: int) -> Fitted:
         from wattmodels.forecasters.chsmm.sampled_fit import fit_tables
 
         past, names = as_witnessed(past), {row: past.meters[row].name for row in past.targets}
         fits = {name: fit_tables(past, row, rng_for(seed, name)) for row, name in names.items()}
-        return {name: tables for name, tables in fits.items() if tables is not None}
+        return {
+            name: tables | {key: tables[key].astype(np.float16) for key in self._halved}
+            for name, tables in fits.items()
+            if tables is not None
+        }
 
     def forecast(self, fitted: Fitted, past: Past, grid: Grid, seed: int) -> dict[int, Paths]:
         minutes = past.minutes.between(past.origin_min - _CONTEXT_MIN, past.origin_min)
@@ -44,7 +50,7 @@ class Chsmm:
         if not names:
             return {}
         rows, fits = np.array(list(names)), [fitted[name] for name in names.values()]
-        tables = {key: np.array([fit[key] for fit in fits]) for key in fits[0]}
+        tables = {key: np.array([fit[key] for fit in fits], np.float32) for key in fits[0]}
         last = np.array([len(minutes) - 1])
         now = context_at(minutes, rows, last).select(np.s_[:, 0])
 

@@ -10,13 +10,15 @@ from functools import lru_cache
 import numpy as np
 from influxdb_client import Point
 
+from wattahead.outputs.payloads import whole_watts
 from wattahead.view import HomeView
 from wattmodels.localtime import HOUR_MIN
 from wattmodels.results import Event, Forecast, MeterState
 from wattmodels.types import Json
 
 NEXT_LEADS_MIN = (1, 5, 15, 30, 60, 90, 120, 180)  # from the issue to the end of the target minute
-_CURVES = "mean_w={:.0f},p10_w={:.0f},p50_w={:.0f},p90_w={:.0f},p_on={:.3f}"
+_NEXT_STEPS = np.array(NEXT_LEADS_MIN) - 1
+_FORECAST = ",lead=%d lead_min=%di,mean_w=%d,p10_w=%d,p50_w=%d,p90_w=%d,p_on=%.3f %d"  # `%` is twice as quick
 
 
 def minute_lines(view: HomeView, meters: Iterable[str], horizons: Iterable[str]) -> Iterator[str]:
@@ -43,20 +45,18 @@ def _power_fields(state: MeterState) -> Json:
     }
 
 
-def _forecast_lines(home: str, meter: str, forecast: Forecast, issued_min: int) -> Iterator[str]:
+def _forecast_lines(home: str, meter: str, forecast: Forecast, issued_min: int) -> list[str]:
     """Nearly all points are these. Their fields are always finite numbers, so only the tags need `Point`."""
     grid = forecast.grid
     if grid.horizon == "next":
-        steps, leads_min = np.array(NEXT_LEADS_MIN) - 1, NEXT_LEADS_MIN
+        steps, leads_min = _NEXT_STEPS, NEXT_LEADS_MIN
     else:
         steps = np.arange(grid.steps)
         leads_min = ((grid.times_min // HOUR_MIN - issued_min // HOUR_MIN + 1) * HOUR_MIN).tolist()
-    curves = np.stack([forecast.mean_w, forecast.p10_w, forecast.p50_w, forecast.p90_w, forecast.p_on], axis=1)
+    watts = [whole_watts(each[steps]) for each in (forecast.mean_w, forecast.p10_w, forecast.p50_w, forecast.p90_w)]
+    p_on, times_s = forecast.p_on[steps].tolist(), (60 * grid.times_min[steps]).tolist()
     series = _series("forecast", home=home, meter=meter, horizon=grid.horizon)
-    for lead_min, values, time_min in zip(
-        leads_min, curves[steps].tolist(), grid.times_min[steps].tolist(), strict=True
-    ):
-        yield f"{series},lead={lead_min} lead_min={lead_min}i,{_CURVES.format(*values)} {60 * time_min}"
+    return [series + _FORECAST % values for values in zip(leads_min, leads_min, *watts, p_on, times_s, strict=True)]
 
 
 @lru_cache(maxsize=4096)

@@ -1,5 +1,6 @@
 """Grow the trees of one series. Only the trainer imports this."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -36,6 +37,8 @@ def fit_library(trace: Trace, calendar: Calendar, size: Size, rng: np.random.Gen
     features = describe(watts[None], marks_w[None], moments, trace.end_min - len(watts) + moments, calendar)
     trees, members = _grow(features, _future_shapes(watts - marks_w[0], moments), size, rng)
     record, unit_w = _coded(watts) if size.coded else _quantised(watts)
+    if size.coded:
+        trees = replace(trees, threshold=trees.threshold.astype(np.float16))
     days = np.array(len(usable) / DAY_MIN, np.float32)
     return Library(trees, record, unit_w, moments.astype(np.min_scalar_type(len(record))), members, marks_w, days)
 

@@ -18,7 +18,7 @@ class Size:
     moments_per_tree: int
     members: int  # moments kept for each leaf
     paths: int
-    coded: bool = False  # keep the record in one byte a minute, not two
+    coded: bool = False  # keep the record and the thresholds in half the bytes
 
 
 FULL = Size(history_min=TRAINING_MIN, moments=20_000, trees=48, moments_per_tree=4500, members=5, paths=96)

@@ -39,11 +39,11 @@ def lags_and_odds(watts: Floats, known: Bools, marks_w: Floats, rivals_w: Floats
     moments, and `days[series]` is how much history those were chosen from.
     """
     floor_w, high_w = marks_w[:, :1], marks_w[:, -1:]
-    roots, noise = np.sqrt(np.maximum(watts - floor_w, 0)), _NOISE * (high_w - floor_w)
+    roots, noise = _roots(watts, floor_w), _NOISE * (high_w - floor_w)
     latest = roots[:, -MATCH_MIN:]
     lags_min, matched = _best_matches(mismatches_by_lag(roots) + noise, known)
     level_line = _weighed((latest - _weighed(latest)[:, None]) ** 2)[:, None] + noise
-    rivals = _weighed((np.sqrt(np.maximum(rivals_w - floor_w[:, None], 0)) - latest[:, None]) ** 2)
+    rivals = _weighed((_roots(rivals_w, floor_w[:, None]) - latest[:, None]) ** 2)
     good_rival = np.sort(rivals)[:, [rivals.shape[1] // 7]] + noise
     above = (watts > high_w).mean(axis=1, keepdims=True)
     youth = 10 / np.maximum(days, 2)[:, None]
@@ -67,8 +67,9 @@ def likeness(before_w: Floats, watts: Floats, marks_w: Floats) -> Floats:
     A leaf cannot tell the 38th minute of a wash from the 41st, and a mean over both blurs the next heating.
     """
     floor_w, high_w = marks_w[0], marks_w[-1]
-    roots, latest = np.sqrt(np.maximum(before_w - floor_w, 0)), np.sqrt(np.maximum(watts[-MATCH_MIN:] - floor_w, 0))
-    mismatch = _weighed((roots - latest) ** 2)
+    apart = _roots(before_w, floor_w)
+    apart -= _roots(watts[-MATCH_MIN:], floor_w)
+    mismatch = _weighed(np.square(apart, out=apart))
     odds = (mismatch + np.sort(mismatch)[len(mismatch) // 5] + _NOISE * (high_w - floor_w)) ** -_LIKENESS_POWER
     return np.asarray(odds / odds.sum(), np.float32)
 
@@ -98,6 +99,12 @@ def _best_matches(by_lag: Floats, known: Bools) -> tuple[Ints, Floats]:
     best = merit.argpartition(_MATCHES)[:, :_MATCHES]
     best = best[series, merit[series, best].argsort()]
     return _LAGS_MIN[best], dips[series, best]
+
+
+def _roots(watts: Floats, floor_w: Floats) -> Floats:
+    above_w = np.maximum(watts, floor_w)
+    above_w -= floor_w
+    return np.asarray(np.sqrt(above_w, out=above_w))
 
 
 def _weighed(values: Floats) -> Floats:

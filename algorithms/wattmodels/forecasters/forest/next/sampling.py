@@ -66,7 +66,8 @@ def _draw(request: Request, starts: Ints, lags_min: Ints, chances: Floats, paths
     replays = lags_min[options[options < len(lags_min)]]
     kept = analogues - len(replays)
 
-    remembered_w = library.stretches_w(starts - 1, 1 + NEXT_MIN)
+    around_w = library.stretches_w(starts - MATCH_MIN, MATCH_MIN + NEXT_MIN)
+    before_w, remembered_w = around_w[:, :MATCH_MIN], around_w[:, MATCH_MIN - 1 :]
     stretches_w = remembered_w[:kept]
     if len(replays):
         stretches_w = np.concatenate([stretches_w, replayed_w(watts, replays, NEXT_MIN)])
@@ -75,7 +76,7 @@ def _draw(request: Request, starts: Ints, lags_min: Ints, chances: Floats, paths
         paths_w = np.concatenate([paths_w, rhythmic_w])
 
     # For the mean, all the moments in the leaves stand in for the few that became paths.
-    correction = kept * likeness(library.stretches_w(starts - MATCH_MIN, MATCH_MIN), watts, library.marks_w)
+    correction = kept * likeness(before_w, watts, library.marks_w)
     correction[:kept] -= 1
     mean_w = (np.ones(paths, np.float32) @ paths_w + (correction @ remembered_w)[1:]) / paths
     return Sample(paths_w.take(rng.permutation(paths), axis=0), mean_w)
