@@ -30,6 +30,9 @@ class SteppedClock(Clock):
     def monotonic_s(self):
         return self.passed_s
 
+    def pass_s(self, duration_s):
+        self.passed_s += duration_s
+
     def sleep(self, duration_s):
         with self._changed:
             self._done = self._seen
@@ -57,7 +60,7 @@ class SteeredService(service.Service):
             if command["sync"]:
                 self._round_trip()
             self.stepped.settle()
-            self.stepped.passed_s += command.get("advance_s", 0)
+            self.stepped.pass_s(command.get("advance_s", 0))
             self.stepped.offset_s += command.get("jump_s", 0)
             self.stepped.settle()
             value = eval(command.get("evaluate", "None"), {"service": self, "sys": sys})

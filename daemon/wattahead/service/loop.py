@@ -9,7 +9,6 @@ from contextlib import contextmanager, suppress
 from typing import Protocol
 
 import structlog
-from structlog.contextvars import bound_contextvars
 
 from wattahead import __version__
 from wattahead.clock import EARLIEST_S, JUMP_S, Clock, Timeline
@@ -135,7 +134,7 @@ class Service:
             runner.intake.take_closed(now_s)  # readings from 1970 would be of no use to anything
             runner.publish_health(self.connections)
             return
-        with bound_contextvars(home=name), self.connections.faults.guard(f"serve {name}"):
+        with self.connections.faults.guard(f"serve {name}"):
             runner.tick(now_s, self.connections)
             if runner.is_due_for_training():
                 self._trainer.request(runner)

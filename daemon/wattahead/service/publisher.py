@@ -8,7 +8,6 @@ from wattahead.outputs.feeds import feed_messages
 from wattahead.outputs.homeassistant import HomeAssistant
 from wattahead.outputs.message import Message
 from wattahead.outputs.mqtt import RetainedTopics
-from wattahead.outputs.notify import Notifier
 from wattahead.service.connections import Connections
 from wattahead.service.faults import Faults
 from wattahead.service.routes import Handler
@@ -23,7 +22,6 @@ _TOPICS = TypeAdapter(list[str])
 class Publisher:
     def __init__(self, settings: Settings, keeper: StateKeeper, faults: Faults) -> None:
         self._settings, self._keeper, self._faults = settings, keeper, faults
-        self.notifier = Notifier(settings.notify)
         self._home_assistant = HomeAssistant(settings)
         self._retained = RetainedTopics(settings, keeper.note(_NOTE, _TOPICS, []))
 
@@ -59,10 +57,3 @@ class Publisher:
             with self._faults.guard("write points"):
                 horizons = [horizon for horizon in output.horizons if horizon == "next" or with_day]
                 connections.influx.write_minute(view, filter(output.includes, view.meters), horizons)
-
-    def to_people(self, view: HomeView) -> None:
-        with self._faults.guard("notify"):
-            self.notifier.send(view)
-
-    def close(self) -> None:
-        self.notifier.close()

@@ -20,6 +20,7 @@ from wattahead.service.engine import Engine
 from wattahead.service.faults import Faults
 from wattahead.service.intake import Intake
 from wattahead.service.learner import Learner
+from wattahead.service.messenger import Messenger
 from wattahead.service.publisher import Publisher
 from wattahead.service.routes import Handler
 from wattahead.service.viewing import view_of
@@ -47,10 +48,11 @@ class HomeRunner:
         self.settings, self.phase = settings, phase
         self.view: HomeView | None = None
         self._keeper = StateKeeper(settings.home.state_dir)
-        self._faults = Faults()
+        self._faults = Faults(home=settings.home.name)
         try:
             self._publisher = Publisher(settings, self._keeper, self._faults)
             self._announcer = Announcer(self._keeper)
+            self._messenger = Messenger(settings, self._keeper, now_s)
             self._learner = Learner(settings, self._keeper)
         except Exception:
             self._keeper.close()
@@ -58,6 +60,8 @@ class HomeRunner:
         self.intake = Intake(settings.meters, now_s)
         self._engine: Engine | None = None
         self._events: list[Event] = []  # since the last view
+        self._new_min: int | None = None  # the end of a minute that InfluxDB has yet to get
+        self._is_first_of_hour = False  # of that minute
         self._commands: deque[tuple[str, bytes, bool]] = deque()
         self._obeyed_s = -math.inf
         self._dropped: Counter[str] = Counter()
@@ -72,9 +76,10 @@ class HomeRunner:
     def tick(self, now_s: float, connections: Connections) -> None:
         """Take in the minutes that have ended, and publish. However many they are, there is one forecast."""
         started_s = time.perf_counter()
-        is_new, is_first_of_hour = self._advance(now_s)
-        if (view := self._publish(connections)) and is_new:
-            self._publisher.to_influxdb(view, connections, with_day=is_first_of_hour)
+        self._advance(now_s)
+        if (view := self._publish(connections)) and self._new_min == view.issued_min:
+            self._publisher.to_influxdb(view, connections, with_day=self._is_first_of_hour)
+        self._new_min = None
         self._tick_ms = round(1000 * (time.perf_counter() - started_s), 1)
         self._ticks += 1
         if self.intake.open_min % HOUR_MIN == self._staggered(_TIDY_PAST_MIN):
@@ -84,16 +89,15 @@ class HomeRunner:
     def _staggered(self, past_min: int) -> int:
         return (past_min + int(self.phase * HOUR_MIN)) % HOUR_MIN
 
-    def _advance(self, now_s: float) -> tuple[bool, bool]:
-        """Gives whether a minute was closed that never was before, and whether it is its hour's first."""
-        closed = self.intake.take_closed(now_s)
-        is_new = is_first_of_hour = False
+    def _advance(self, now_s: float) -> None:
+        closed, is_new = self.intake.take_closed(now_s), False
         with self._faults.guard("store the minute"):
             if closed:  # after a clock is set back, minutes come again; InfluxDB keeps what it got the first time
                 last = closed[-1].readings
                 hour_min = last.end_min - last.end_min % HOUR_MIN
                 was_closed = self._keeper.closed_minutes(hour_min - 1, hour_min + HOUR_MIN - 1)
-                is_new, is_first_of_hour = not was_closed[last.end_min - hour_min], not was_closed.any()
+                is_new, self._is_first_of_hour = not was_closed[last.end_min - hour_min], not was_closed.any()
+                self._new_min = last.end_min if is_new else None
             self._observe(closed)
             for minute in closed:
                 self._keeper.add(minute.readings, minute.dead)
@@ -102,7 +106,6 @@ class HomeRunner:
                 self._engine.checkpoint()
             elif self._engine:
                 self._engine.checkpoint_hourly(self._staggered(_CHECKPOINT_PAST_MIN))
-        return is_new, is_first_of_hour
 
     def _observe(self, closed: list[ClosedMinute]) -> None:
         """An engine that raises is dropped, and restored from the store at the next tick."""
@@ -120,6 +123,7 @@ class HomeRunner:
     def _announce(self, events: list[Event]) -> None:
         wanted = [event for event in events if event.is_alert or self.settings.output.includes(event.meter)]
         self._announcer.add(wanted)
+        self._messenger.add(wanted)
         self._events += wanted
 
     def _publish(self, connections: Connections) -> HomeView | None:
@@ -133,7 +137,6 @@ class HomeRunner:
             self.view = view = replace(view, health=self.health(connections))
             self._events = []
             self._publisher.to_broker(view, connections)
-            self._publisher.to_people(view)
         else:
             self.publish_health(connections)
         self._send_events(connections)
@@ -157,6 +160,9 @@ class HomeRunner:
                     self._publish(connections)
         if self._announcer.is_busy and connections.link.connected:
             self._send_events(connections)
+        if self._messenger.is_busy:
+            with self._faults.guard("notify"):
+                self._messenger.send()
 
     def _take_command(self, topic: str, payload: bytes, retained: bool, at_s: float) -> None:
         if len(self._commands) < _MAX_WAITING_COMMANDS:
@@ -207,13 +213,15 @@ class HomeRunner:
     def reconfigure(self, settings: Settings, now_s: float) -> None:
         """For the same name and state folder."""
         with self._faults.guard("apply the new config"):
-            self._advance(now_s)
+            if self._ticks:  # before that, the clock may not be set
+                self._advance(now_s)
             publisher = Publisher(settings, self._keeper, self._faults)
             if self._engine:
                 self._engine.respecify(settings.spec())
             if settings.meters != self.settings.meters:
                 self.intake = Intake(settings.meters, now_s)
-            self._publisher.close()
+            if (settings.notify, settings.home) != (self.settings.notify, self.settings.home):
+                self._messenger.reconfigure(settings, now_s)
             self._learner.reconfigure(settings)
             self.settings, self._publisher = settings, publisher
 
@@ -237,7 +245,7 @@ class HomeRunner:
 
     def health(self, connections: Connections) -> Json:
         process, inputs, engine = connections.health(), self.intake.inputs.health(), self._engine
-        training, notify = self._learner.health(engine), self._publisher.notifier.health()
+        training, notify = self._learner.health(engine), self._messenger.notifier.health()
         problems = [*process["problems"], *self._keeper.problems(), *self._faults.problems.values()]
         problems += [training["error"]] if training["error"] else []
         dropped = self._dropped + self._keeper.dropped + Counter(notifications=notify["dropped"])
@@ -261,5 +269,5 @@ class HomeRunner:
         if self._engine:
             self._advance(now_s)
         with self._faults.guard("close"):
+            self._messenger.close()
             self._keeper.close()
-            self._publisher.close()

@@ -13,7 +13,7 @@ from wattahead.cli import main
 from wattahead.errors import UserError
 from wattahead.outputs import notify
 from wattahead.outputs.notify import Notifier
-from wattahead.settings.integrations import NotifySettings
+from wattahead.settings import Settings
 from wattmodels.results import Event
 
 VIEW = view_at("2026-01-15T10:05")
@@ -27,8 +27,9 @@ def url_of(receiver):
     return f"json://me:{SECRET}@{receiver.address}/{SECRET}"
 
 
-def notifier_for(*urls):
-    return closing(Notifier(NotifySettings(urls=urls)))
+def notifier_for(*urls, name="home", unsent=None, after_min=0):
+    settings = Settings(home={"name": name, "timezone": "Europe/Berlin"}, notify={"urls": urls})
+    return closing(Notifier(settings, unsent or {}, 60 * (VIEW.issued_min + after_min)))
 
 
 @pytest.fixture(autouse=True)
@@ -36,13 +37,14 @@ def quick_retries(monkeypatch):
     monkeypatch.setattr(notify, "FIRST_RETRY_S", 0.01)
 
 
-def view_with(*events):
-    return replace(VIEW, events=events)
+def send(notifier, *events):
+    notifier.add(events)
+    notifier.wake()
 
 
 def test_the_chosen_kinds_arrive_in_order():
     with Receiver() as phone, notifier_for(url_of(phone)) as notifier:
-        notifier.send(view_with(STARTED, FINISHED, RAISED, replace(RAISED, active=False, detail="Running again.")))
+        send(notifier, STARTED, FINISHED, RAISED, replace(RAISED, active=False, detail="Running again."))
         wait_until(lambda: notifier.health()["sent"] == 3)
     assert [(note["title"], note["message"], note["type"]) for note in phone.accepted] == [
         ("washer: finished", "Done after 95 min.", "info"),
@@ -59,7 +61,7 @@ def test_each_url_is_retried_alone_and_no_secret_is_logged(caplog, capfd):
         capture_logs() as logs,
         notifier_for(*map(url_of, (sound, flaky)), f"nonsense://{SECRET}") as notifier,
     ):
-        notifier.send(view_with(FINISHED))
+        send(notifier, FINISHED)
         wait_until(lambda: notifier.health() == {"sent": 2, "retried": 2, "dropped": 1, "waiting": 0})
     assert (len(sound.accepted), len(flaky.accepted)) == (1, 1)
     assert "HTTP status 401" in str(logs)
@@ -68,7 +70,7 @@ def test_each_url_is_retried_alone_and_no_secret_is_logged(caplog, capfd):
 
 def test_an_alert_that_is_being_retried_is_not_overtaken_by_its_clearing():
     with Receiver(503) as phone, notifier_for(url_of(phone)) as notifier:
-        notifier.send(view_with(RAISED, replace(RAISED, active=False)))
+        send(notifier, RAISED, replace(RAISED, active=False))
         wait_until(lambda: notifier.health()["sent"] == 2)
     assert [note["type"] for note in phone.accepted] == ["warning", "info"]
 
@@ -77,7 +79,7 @@ def test_a_late_note_says_when_it_happened_and_an_old_one_is_given_up(monkeypatc
     monkeypatch.setattr(notify, "LATE_S", -1)
     monkeypatch.setattr(notify, "GIVE_UP_S", -1)
     with Receiver(503) as phone, notifier_for(url_of(phone)) as notifier:
-        notifier.send(view_with(RAISED, FINISHED))
+        send(notifier, RAISED, FINISHED)
         wait_until(lambda: notifier.health() == {"sent": 1, "retried": 0, "dropped": 1, "waiting": 0})
     assert [note["message"] for note in phone.accepted] == ["At 10:05: Done after 95 min."]
 
@@ -86,19 +88,38 @@ def test_a_hung_service_holds_up_nothing_and_the_queue_is_bounded(monkeypatch):
     monkeypatch.setattr(notify, "MAX_WAITING", 3)
     with Receiver() as phone, notifier_for(url_of(phone)) as notifier:
         phone.awake.clear()
-        notifier.send(view_with(FINISHED))
+        send(notifier, FINISHED)
         wait_until(lambda: phone.requests)
-        notifier.send(view_with(*[RAISED] * 10))
+        send(notifier, *[RAISED] * 10)
         assert (notifier.health()["dropped"], phone.accepted) == (7, [])
         phone.awake.set()
         wait_until(lambda: notifier.health()["sent"] == 4)
 
 
+def test_a_home_with_a_name_gives_it():
+    with Receiver() as phone, notifier_for(url_of(phone), name="elm-1") as notifier:
+        send(notifier, RAISED)
+        assert wait_until(lambda: phone.accepted)[0]["title"] == "elm-1 fridge: not running"
+
+
+def test_what_was_left_unsent_goes_to_its_own_url_unless_it_is_old():
+    with Receiver() as kept, Receiver() as added:
+        with notifier_for("json://127.0.0.1/removed", url_of(kept)) as first:
+            first.add([replace(FINISHED, time_min=VIEW.issued_min - 12 * 60), RAISED])
+        assert SECRET not in str(first.unsent())
+        with notifier_for(url_of(added), url_of(kept), unsent=first.unsent(), after_min=2) as second:
+            second.wake()
+            wait_until(lambda: second.health() == {"sent": 1, "retried": 0, "dropped": 3, "waiting": 0})
+    assert [note["message"] for note in kept.accepted] == ["At 10:05: Off for 240 min."]
+    assert (added.requests, second.unsent()) == ([], {})
+
+
 def test_a_missing_extra_is_named_only_when_it_is_needed(monkeypatch):
     monkeypatch.setattr(notify, "find_spec", lambda name: None)
-    Notifier(NotifySettings()).send(view_with(FINISHED))
+    with notifier_for() as notifier:
+        send(notifier, FINISHED)
     with pytest.raises(UserError, match=r"\.\[notify\]"):
-        Notifier(NotifySettings(urls="json://127.0.0.1"))
+        notifier_for("json://127.0.0.1")
 
 
 def test_the_test_command_reports_each_url(tmp_path):

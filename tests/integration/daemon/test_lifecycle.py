@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from tests.support.daemon import START_MIN, minute_of
+from tests.support.receiver import Receiver
 from tests.support.servers import free_port, wait_until
 
 
@@ -82,6 +83,38 @@ def test_sighup_applies_a_good_config_and_keeps_the_old_one_for_a_bad_one(new_da
     assert len(daemon.heard("meters/washer/event")) == 1
 
 
+def test_a_reload_as_a_minute_ends_costs_influxdb_no_point(new_daemon, influxdb):
+    daemon = new_daemon(influxdb={"url": influxdb.url, "database": influxdb.database}).start()
+    daemon.send(mains=200, washer=0)
+    daemon.configure(forecast={"peak_limit_w": 1000})
+    daemon.evaluate("setattr(service, '_load', lambda load=service._load: service.stepped.pass_s(60) or load())")
+    daemon.reload()
+    wait_until(lambda: daemon.health()["influxdb"]["waiting"] == 0)
+    assert [row["power_w"] for row in influxdb.query("SELECT power_w FROM power WHERE meter = 'mains'")] == [200]
+    assert len(influxdb.query("SELECT mean_w FROM forecast WHERE meter = 'mains' AND horizon = 'day'")) == 192
+
+
+def test_a_notification_outlives_a_reload_a_stop_and_a_crash_and_arrives_once(new_daemon):
+    with Receiver(*[503] * 99) as phone:
+        daemon = new_daemon(notify={"urls": [f"json://{phone.address}"], "kinds": ["started"]}).start()
+        daemon.wash(1, watts=0)
+        daemon.wash(6)
+        wait_until(lambda: phone.requests)
+        daemon.kill()
+        daemon.start()
+        daemon.configure(notify={"kinds": ["started", "dead"]})
+        daemon.reload()
+        assert daemon.stop() == 0
+        phone.statuses.clear()
+        daemon.start()
+        wait_until(lambda: daemon.health()["notify"]["sent"] == 1)
+        daemon.advance(0)
+        daemon.kill()
+        assert daemon.start().health()["notify"] == {"sent": 0, "retried": 0, "dropped": 0, "waiting": 0}
+    (event,) = daemon.heard("meters/washer/event")
+    assert [note["message"] for note in phone.accepted] == [f"At {event['time'][11:16]}: {event['detail']}"]
+
+
 @pytest.mark.parametrize("jump_min", [180, -5])
 def test_a_jump_of_the_clock_is_no_passing_of_time(new_daemon, influxdb, jump_min):
     daemon = new_daemon(influxdb={"url": influxdb.url, "database": influxdb.database}).start()
@@ -112,7 +145,10 @@ def test_a_start_in_1970_waits_for_the_clock_and_stores_nothing(trained):
     trained.now_s = 30.0
     trained.start().wash(2)
     assert "clock is not set" in trained.last("health")["problems"][0]
+    trained.configure(forecast={"peak_limit_w": 1000})
+    trained.reload()
     assert trained.heard("meters/total/next") == []
+    assert not (trained.state_dir / "checkpoint.npz").exists()
     trained.jump(60 * START_MIN - trained.now_s)
     trained.wash(1)
     assert minute_of(trained.last("meters/total/next")["issued"]) == START_MIN + 1

@@ -1,5 +1,7 @@
 """Real shards against Mosquitto."""
 
+import re
+
 from tests.support.daemon import START_MIN, minute_of
 from tests.support.fleet import Shard, write_fleet
 from tests.support.homes import history_of
@@ -117,3 +119,4 @@ if "wattahead.training.child" in sys.orig_argv:
         (tmp_path / "go").touch()
         wait_until(lambda: len(order.read_text()) >= 4, "the fourth training")
         assert order.read_text()[:4] == "abca"
+        assert re.findall(r"\] training +home=(\w)", shard.read_log())[:3] == ["a", "b", "c"]
