@@ -2,7 +2,10 @@
 
 import signal
 import sys
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
+from typing import cast
 
 import click
 
@@ -21,6 +24,7 @@ def command(config: Path | None, shard: str | None, home: str | None) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the service takes these over
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
+    _import_structlog_alone()
     from wattahead.fleet.folder import fleet_folder
     from wattahead.logs import configure_logs
     from wattahead.service import Deployment, Service
@@ -36,3 +40,11 @@ def command(config: Path | None, shard: str | None, home: str | None) -> None:
     else:
         refuse_flags("is for a whole fleet, not for one home", shard=shard)
         Service(lambda: Deployment.of_one(settings_of(path, home))).run()
+
+
+def _import_structlog_alone() -> None:
+    """Where Rich is installed, structlog imports it: 4 MB, for tracebacks of a kind that the daemon never prints."""
+    if "rich" not in sys.modules:
+        sys.modules["rich"] = cast(ModuleType, None)  # makes its import fail
+        import_module("structlog")
+        del sys.modules["rich"]
