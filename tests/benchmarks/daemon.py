@@ -8,7 +8,7 @@ import os
 import sys
 import tempfile
 import time
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from statistics import median
 
@@ -31,6 +31,24 @@ def eleven_meters(start_min, end_min):
     plugs = {f"{kind}_{n}": home.values[home.names.index(kind)] for n, home in enumerate(homes) for kind in kinds}
     columns = {"mains": sum(home.values[home.names.index("mains")] for home in homes), **dict(list(plugs.items())[:10])}
     return History.of_minutes(Readings(tuple(columns), start_min, 1, np.array(list(columns.values()))))
+
+
+@contextmanager
+def daemon_with(history, now_min):
+    """Not yet started, with every output on and the history up to now in its store."""
+    meters = {name: {"role": "mains"} if name == "mains" else {} for name in history.names}
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Mosquitto(Path(scratch) / "broker") as broker,
+        InfluxDB(Path(scratch) / "influxdb") as influxdb,
+        closing(Daemon(Path(scratch), broker, meters, now_min)) as daemon,
+    ):
+        database = {"url": influxdb.url, "database": influxdb.new_database()}
+        daemon.configure(influxdb=database, web={"enabled": True, "port": 0}, homeassistant={"enabled": True})
+        daemon.store(history.between(history.start_min, now_min))
+        daemon.listener = Listener(broker.port, "wattahead/home/health")
+        yield daemon
+        daemon.log = ""
 
 
 def proc_field(daemon, file, key):
@@ -105,18 +123,8 @@ def day(daemon, history):
 def main(parts):
     now_min = int(time.time() // 60)
     history = eleven_meters(now_min - HISTORY_DAYS * DAY_MIN, now_min + 2 * DAY_MIN)
-    meters = {name: {"role": "mains"} if name == "mains" else {} for name in history.names}
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        Mosquitto(Path(scratch) / "broker") as broker,
-        InfluxDB(Path(scratch) / "influxdb") as influxdb,
-        closing(Daemon(Path(scratch), broker, meters, now_min)) as daemon,
-    ):
-        database = {"url": influxdb.url, "database": influxdb.new_database()}
-        daemon.configure(influxdb=database, web={"enabled": True, "port": 0}, homeassistant={"enabled": True})
-        daemon.store(history.between(history.start_min, now_min))
+    with daemon_with(history, now_min) as daemon:
         daemon.train()
-        daemon.listener = Listener(broker.port, "wattahead/home/health")
         for part in (start, ingest, day):
             if part.__name__ in parts:
                 daemon.now_s = time.time() // 60 * 60
@@ -124,7 +132,6 @@ def main(parts):
                 stopping_s = time.monotonic()
                 daemon.stop()
                 print(f"SIGTERM ended it in {time.monotonic() - stopping_s:.1f} s", flush=True)
-        daemon.log = ""
 
 
 if __name__ == "__main__":

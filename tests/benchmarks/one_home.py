@@ -10,17 +10,12 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import resource
 import subprocess
 import sys
-import tempfile
 import time
-from contextlib import closing
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
-from tests.benchmarks.daemon import eleven_meters, proc_field
-from tests.support.daemon import Daemon
-from tests.support.servers import InfluxDB, Listener, Mosquitto
+from tests.benchmarks.daemon import daemon_with, eleven_meters, proc_field
 from wattahead.backtest import backtest
 from wattahead.backtest.plan import Request
 from wattahead.settings import load_settings
@@ -112,22 +107,11 @@ def main(years):
     for count in years:
         print(f"With {count} years of history:", flush=True)
         history = eleven_meters(now_min - 365 * count * DAY_MIN, now_min + BACKTEST_DAYS * DAY_MIN)
-        meters = {name: {"role": "mains"} if name == "mains" else {} for name in history.names}
-        with (
-            tempfile.TemporaryDirectory() as scratch,
-            Mosquitto(Path(scratch) / "broker") as broker,
-            InfluxDB(Path(scratch) / "influxdb") as influxdb,
-            closing(Daemon(Path(scratch), broker, meters, now_min)) as daemon,
-        ):
-            database = {"url": influxdb.url, "database": influxdb.new_database()}
-            daemon.configure(influxdb=database, homeassistant={"enabled": True})
-            daemon.store(history.between(history.start_min, now_min))
+        with daemon_with(history, now_min) as daemon:
             training(daemon)
-            daemon.listener = Listener(broker.port, "wattahead/home/health")
             ticks[count] = ticks_ms(daemon, history)
             if count == years[0]:
                 backtest_speed(daemon, history, now_min)
-            daemon.log = ""
     peer_ms = chronos_ms(history, now_min)
     for count, found in ticks.items():
         print(f"{count} years: a tick is 1/{peer_ms / found.mean():.0f} of that; slowest 1/{peer_ms / found.max():.0f}")
