@@ -4,7 +4,7 @@ import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
+from itertools import count, takewhile
 from pathlib import Path
 from typing import BinaryIO
 
@@ -23,17 +23,27 @@ def disk_errors(action: str) -> Iterator[None]:
 
 def make_folder(folder: Path) -> None:
     with disk_errors(f"create the folder {folder}"):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for each in reversed(list(takewhile(lambda path: not path.is_dir(), (folder, *folder.parents)))):
+            each.mkdir(mode=0o700, exist_ok=True)
+            _take_folders_owner(each)
 
 
 def open_private(path: Path, flags: int = 0) -> int:
     """A descriptor for writing a file that only its owner can read: when a household is home is private."""
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | flags, 0o600)
-    if os.geteuid() == 0:  # `sudo wattahead train` must leave a file that the service's user can read
+    _take_folders_owner(path, descriptor)
+    return descriptor
+
+
+def _take_folders_owner(path: Path, descriptor: int | None = None) -> None:
+    """`sudo wattahead import` must leave what the service's user can use."""
+    if os.geteuid() == 0:
         with suppress(OSError):
             folder = path.parent.stat()
-            os.fchown(descriptor, folder.st_uid, folder.st_gid)
-    return descriptor
+            if descriptor is None:
+                os.lchown(path, folder.st_uid, folder.st_gid)
+            else:
+                os.fchown(descriptor, folder.st_uid, folder.st_gid)
 
 
 @contextmanager

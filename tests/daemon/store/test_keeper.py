@@ -1,3 +1,4 @@
+import os
 import sqlite3
 from contextlib import closing
 
@@ -60,3 +61,12 @@ def test_whichever_page_is_damaged_the_keeper_carries_on(tmp_path):
         kept_shares.append(kept.mean())
     assert np.median(kept_shares) == pytest.approx(0.9, abs=0.05)
     assert kept_shares[-1] > 0.7
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give files away")
+def test_what_root_makes_is_private_and_belongs_to_the_owner_of_the_state_folder(tmp_path):
+    os.chown(tmp_path, 4321, 4321)
+    with HistoryStore(tmp_path / "homes/new"):
+        made = [path.stat() for path in tmp_path.rglob("*")]
+    assert len(made) >= 3
+    assert {(each.st_uid, each.st_mode & 0o077) for each in made} == {(4321, 0)}
