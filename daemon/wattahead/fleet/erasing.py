@@ -8,6 +8,7 @@ import structlog
 from wattahead.errors import UserError
 from wattahead.outputs.homeassistant import config_filter
 from wattahead.outputs.message import Message
+from wattahead.service.connections import OUTBOX_FOLDER
 from wattahead.service.link import MqttLink
 from wattahead.service.routes import Handler
 from wattahead.settings import Settings
@@ -68,11 +69,13 @@ def erase_state(folder: Path) -> bool:
         if not folder.is_dir():
             return False
         own = [path for name in (FILE_NAME, BUNDLE_FILE, CHECKPOINT_FILE) for path in folder.glob(f"{name}*")]
+        own += folder.glob(f"{OUTBOX_FOLDER}/v*.lp.gz")  # from when it ran alone
         for path in (folder, folder / LOCK_FILE):
             if not locks.enter_context(closing(Lock(path))).acquire():
                 raise UserError(f"a daemon or a training is using {folder}.")
         for path in (*own, folder / LOCK_FILE):
             path.unlink(missing_ok=True)
-        with suppress(OSError):
-            folder.rmdir()
+        for path in (folder / OUTBOX_FOLDER, folder):
+            with suppress(OSError):
+                path.rmdir()
     return bool(own)

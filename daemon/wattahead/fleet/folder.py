@@ -1,5 +1,6 @@
 """A fleet's folder: `fleet.toml` with what the homes share, and `<name>.toml` for each home."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
@@ -34,13 +35,27 @@ def _home_name(name: str) -> str:
     return name
 
 
+def _member(entry: str) -> str:
+    return entry if _is_pattern(entry) else _home_name(entry)
+
+
+def _is_pattern(entry: str) -> bool:
+    return bool(set(entry) & set("*?["))
+
+
+def _template(topic: str) -> str:
+    if "{home}" not in topic:
+        raise ValueError("it needs {home}, or all homes would read the same meters")
+    return topic
+
+
 class FleetSettings(Section):
-    topic: str | None = None  # of each meter that names none
+    topic: Annotated[str, AfterValidator(_template)] | None = None  # of each meter that names none
     erase: Annotated[tuple[Annotated[str, AfterValidator(_home_name)], ...], OneOrMore] = ()
 
 
 class GroupSettings(Section):
-    homes: Annotated[tuple[str, ...], Field(min_length=1), OneOrMore]  # names, or patterns with * and ?
+    homes: Annotated[tuple[Annotated[str, AfterValidator(_member)], ...], Field(min_length=1), OneOrMore]
     meter: Slug = "total"
 
 
@@ -51,7 +66,13 @@ class _FleetSections(Section):
 
 def fleet_folder(config: Path) -> Path | None:
     """None if the config is a single home's."""
-    return config if config.is_dir() else config.parent if config.name == FLEET_FILE else None
+    if os.path.isdir(config):  # noqa: PTH112 (Path.is_dir raises in a closed folder)
+        return config
+    if config.name == FLEET_FILE:
+        return config.parent
+    if config.suffix == ".toml" and os.path.isfile(config.with_name(FLEET_FILE)):  # noqa: PTH113
+        raise UserError(f"{config} is a home of a fleet. Give --config {config.parent} --home {config.stem}.")
+    return None
 
 
 class Fleet:
@@ -92,7 +113,7 @@ class Fleet:
             raise _unusable(path, f"{misplaced[0]}: this section belongs in {FLEET_FILE}")
         place = {"home": {"name": name, "state_dir": str(self.default_state_dir(name))}}
         settings = self._settings(merged(place, own), name, path, self._topic)
-        if problems := list(self._conflicts(settings, name)):
+        if problems := [*self._conflicts(settings, name), *self._unknown_omissions(own)]:
             raise _unusable(path, *problems)
         return settings
 
@@ -103,8 +124,27 @@ class Fleet:
         """A home that is named in full is a member even while it has no file, so that its absence shows."""
         found: set[str] = set()
         for entry in self.groups[group].homes:
-            found.update(matching(self.names, entry) if set(entry) & set("*?[") else [entry])
+            found.update(matching(self.names, entry) if _is_pattern(entry) else [entry])
         return sorted(found - self.erased)
+
+    def group_problem(self, group: str) -> str | None:
+        """Why it can have no forecast. Nearly always the first member settles it."""
+        meter, members = self.groups[group].meter, sorted(set(self.members(group)).intersection(self.names))
+        if not members:
+            return f"The group {group} has no forecast: none of its `homes` is in {self.folder}."
+        if not any(self._may_have(home, meter) for home in members):
+            return f"The group {group} has no forecast: no member has a power meter called {meter}."
+        return None
+
+    def _may_have(self, home: str, meter: str) -> bool:
+        if meter in ("total", "base"):
+            return True
+        try:
+            settings = self.read(home)
+        except UserError:
+            return True
+        metered = [name for name, keys in settings.meters.items() if keys.role != "temperature"]
+        return meter in (*metered, *(load.name or key for key, load in settings.loads.items()))
 
     def of_shard(self, shard: Shard) -> Settings:
         """For what a process has only one of. Shards on one machine take consecutive ports."""
@@ -139,6 +179,12 @@ class Fleet:
             yield f"forecast.day_step: groups need one step for all homes, so it belongs in {FLEET_FILE}"
         if all(meter.role == "temperature" for meter in settings.meters.values()):
             yield f"meters: neither this file nor {FLEET_FILE} names a power meter"
+
+    def _unknown_omissions(self, own: Tables) -> Iterator[str]:
+        shared = self._tables.get("meters", {})
+        for meter, keys in own.get("meters", {}).items():
+            if keys is False and meter not in shared and (close := get_close_matches(meter, shared, 1, cutoff=0.8)):
+                yield f"meters.{meter}: {FLEET_FILE} has no such meter to leave out; did you mean `{close[0]}`?"
 
 
 def _is_fleet_section(key: str) -> bool:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from wattahead.errors import UserError
 from wattahead.fleet.folder import Fleet
@@ -18,12 +19,14 @@ from wattahead.store.snapshots import read_snapshot, write_snapshot
 from wattahead.view import HomeView
 from wattmodels.types import HORIZONS, Arrays, Snapshot
 
+log = structlog.get_logger()
+
 GROUPS_FILE = "groups.npz"
 
 
 class Groups:
     def __init__(self, shard: Shard) -> None:
-        self.problems: dict[str, str] = {}  # by the topic of a part that cannot be used
+        self.problems: dict[str, str] = {}  # by the group, or the topic of a part that cannot be used
         self._shard = shard
         self._groups: dict[str, Group] = {}
         self._erasures: list[Message] = []
@@ -39,6 +42,9 @@ class Groups:
             own = tuple(home for home, number in places.items() if number == self._shard.number)
             roster = Roster(settings.meter, len(places), own, tuple(sorted(set(places.values()))))
             group = Group(name, roster, self._shard, fleet.shared)
+            if self._shard.number == 1 and (problem := fleet.group_problem(name)):
+                log.warning("a group is empty", problem=problem)
+                self.problems[name] = problem
             if places:
                 gone -= {group.topic(horizon) for horizon in fleet.shared.output.horizons}
             elif self._shard.number == 1:  # its last members may have been erased while the daemon was down

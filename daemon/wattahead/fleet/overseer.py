@@ -82,7 +82,11 @@ class ShardOverseer:
         with suppress(UserError):
             return fleet.read(name)
         place = {"name": name, "state_dir": fleet.default_state_dir(name)}
-        return fleet.shared.model_copy(update={"home": fleet.shared.home.model_copy(update=place)})
+        unknown = {
+            "home": fleet.shared.home.model_copy(update=place),
+            "homeassistant": fleet.shared.homeassistant.model_copy(update={"enabled": True}),  # it may have been
+        }
+        return fleet.shared.model_copy(update=unknown)
 
     def turn(self, service: Service, now_s: float) -> None:
         link, minute, second = service.connections.link, int(now_s // 60), now_s % 60

@@ -4,12 +4,14 @@ import pytest
 
 from wattahead.errors import UserError
 from wattahead.fleet.erasing import erase_state
+from wattahead.outputs.influx.outbox import Outbox
 from wattahead.store.keeper import StateKeeper
 from wattahead.training.job import training_lock
 
 
 def test_only_the_daemons_own_files_go(tmp_path):
     StateKeeper(tmp_path).close()
+    Outbox(tmp_path / "outbox", 1 << 20).put(["power power_w=1 0"])
     for name in ("bundle.npz", "checkpoint.npz.partial", "history.sqlite.damaged-1", "photo.jpg"):
         (tmp_path / name).touch()
     assert erase_state(tmp_path)

@@ -42,6 +42,7 @@ def test_the_environment_reaches_every_home_and_gives_no_two_one_folder(tmp_path
         ("a", "[meters.oven]\ntopic = 'x/{house}'", "{house}"),
         ("a", "[meters]\noven = 3", "must be a section"),
         ("a", "[meters]\nmains = false", "names a power meter"),
+        ("a", "[meters]\nmain = false", "did you mean `mains`"),
         ("a", "[home]\nname = 'b'", "the file's name is the home's"),
         ("a", "[mqtt]\nhost = 'other'", "belongs in fleet.toml"),
         ("a", "[forecast]\nday_step = 60", "belongs in fleet.toml"),
@@ -66,6 +67,9 @@ def test_a_bad_file_is_explained_and_spoils_no_other(tmp_path, name, text, cause
         ({"fleet": {"erace": ["a"]}}, "did you mean `erase`"),
         ({"groups": {"north": {"home": ["a"]}}}, "did you mean `homes`"),
         ({"groups": {"north": {"homes": []}}}, "groups.north.homes"),
+        ({"groups": {"north": {"homes": ["a.toml"]}}}, "groups.north.homes: a home's name"),
+        ({"groups": {"north": {"homes": "a, b"}}}, "groups.north.homes: a home's name"),
+        ({"fleet": {"topic": "homes/{meter}"}}, "fleet.topic: it needs {home}"),
         ({"group": {"north": {"homes": ["a"]}}}, "did you mean `groups`"),
         ({"home": {"name": "a"}}, "named by its file"),
         ({"meters": {"mains": {"role": "main"}}}, "meters.mains.role"),
@@ -82,6 +86,11 @@ def test_members_include_the_absent_but_not_the_erased_or_hidden(tmp_path):
     assert (fleet.names, fleet.members("some")) == (["a1", "a2"], ["a1", "a2", "unborn"])
     with pytest.raises(UserError, match="erase"):
         fleet.home("b")
+
+
+def test_a_homes_file_is_no_config_of_its_own(tmp_path):
+    result = CliRunner().invoke(main, ["train", "--config", str(write_fleet(tmp_path, "a") / "a.toml")])
+    assert (result.exit_code, f"--config {tmp_path} --home a" in result.output) == (2, True)
 
 
 def test_shards_have_their_own_status_folder_and_port(tmp_path):

@@ -106,3 +106,17 @@ def test_a_part_that_does_not_fit_is_reported_and_left_out(tmp_path, change):
     cluster.report(START_MIN, [1])
     assert cluster.published(START_MIN)[1]["reported"] == sum(shard_of(home, 2) == 1 for home in HOMES)
     assert list(cluster.shards[1].problems) == [message.topic]
+
+
+def test_a_group_that_can_have_no_forecast_is_reported(tmp_path):
+    groups = {
+        "sound": {"homes": "*", "meter": "pump"},
+        "nobody": {"homes": ["oak-*", "unborn"]},
+        "misspelt": {"homes": "*", "meter": "pomp"},
+        "weather": {"homes": "*", "meter": "outdoor"},
+    }
+    homes = {"a": "", "b": "[meters.pump]\n[meters.outdoor]\nrole = 'temperature'"}
+    first = Groups(Shard(1, 2))
+    first.deploy(Fleet(write_fleet(tmp_path, homes, groups=groups)))
+    assert list(first.problems) == ["nobody", "misspelt", "weather"]
+    assert "no member has a power meter called pomp" in first.problems["misspelt"]

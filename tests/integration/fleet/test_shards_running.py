@@ -94,6 +94,20 @@ def test_homes_come_and_go_on_reload_and_only_erase_deletes(tmp_path, mosquitto)
         assert shard.stop() == 0
 
 
+def test_a_home_whose_file_is_long_gone_is_erased_at_a_start(tmp_path, mosquitto):
+    mqtt = {"port": mosquitto.port}
+    folder = write_fleet(tmp_path / "fleet", {"gone": "[homeassistant]\nenabled = true"}, mqtt=mqtt)
+    with Shard(folder, mosquitto) as shard:
+        shard.minute(gone=100)
+        assert "homeassistant/device/wattahead_gone/mains/config" in retained(mosquitto)
+        shard.stop()
+        (folder / "gone.toml").unlink()
+        write_fleet(folder, mqtt=mqtt, fleet={"erase": "gone"})
+        shard.start().minute()
+        assert retained(mosquitto) == {f"{shard.root}/status", f"{shard.root}/health"}
+    assert not (folder / "state/homes/gone").exists()
+
+
 def test_a_home_whose_training_fails_waits_behind_the_others(tmp_path, mosquitto):
     folder = write_fleet(tmp_path / "fleet", "abc", mqtt={"port": mosquitto.port})
     for home in "abc":
