@@ -53,11 +53,22 @@ def test_a_phone_shows_everything_from_this_server_alone_and_text_stays_text(bro
         assert brightness() < 50 < 200 < light
 
 
+@pytest.mark.parametrize("width", [320, 700])
+def test_large_figures_stay_in_their_cards_and_the_cards_on_the_page(browser, width):
+    with Site(view_at("2026-01-15T16:20", lambda times_min: 0 * times_min + 12_345.0)) as site:
+        page = browser.new_page(viewport={"width": width, "height": 740})
+        page.goto(site.url)
+        expect(page.locator(".figures")).to_contain_text("296.3 kWh")
+        spills = "boxes => boxes.map(box => box.scrollWidth - box.clientWidth)"
+        assert set(page.locator(".figures, .figures .card").evaluate_all(spills)) == {0}
+
+
 def test_it_lists_homes_refreshes_itself_and_owns_up_when_the_daemon_is_gone(browser):
     page = browser.new_page()
     page.clock.install()
-    with Site(VIEW, replace(VIEW, name="cabin")) as site:
+    with Site(VIEW, replace(VIEW, name="cabin", health=VIEW.health | {"problems": ["The disk is full."]})) as site:
         page.goto(site.url)
+        expect(page.locator("tr", has_text="degraded")).to_contain_text("cabin")
         page.get_by_role("link", name="cabin").click()
         page.get_by_role("link", name="2 days").click()
         expect(page.locator("#meters figure").first).to_contain_text("Fri")

@@ -61,6 +61,8 @@ def _summary(view: HomeView, now_s: float) -> Json:
     return {
         "name": view.name,
         "updated": f"{view.calendar.datetime(view.issued_min):%a %d %b, %H:%M}",
+        "clock": _clock(view, view.issued_min),
+        "problems": view.health["problems"],
         "stale": is_stale(view, now_s),
         "power_w": total.state.power_w if total else None,
         "alerts": sum(len(meter.alerts.active) for meter in view.meters.values()),
