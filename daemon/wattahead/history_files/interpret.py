@@ -1,6 +1,6 @@
 """Decide what a raw series holds, and say so."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 
@@ -29,6 +29,7 @@ class Form:
     keep_case: bool = False
     wide: bool = False
     on_change: bool = False  # Home Assistant's states
+    times_are_ends: bool = False
     unit: Unit | None = None
 
 
@@ -52,30 +53,45 @@ class Interpreter:
             line, cell = series.cells.unreadable
             hint = " (see --decimal)" if set(cell) <= set("0123456789.,- ") else ""
             raise UserError(f"line {line}: {cell[:40]!r} under {series.name!r} is not a number{hint}")
-        times_s, values = self._rows(series)
+        times_s, values, conflicts = self._rows(series)
         own_name = configured and series.name == meter  # as `export` wrote it, whatever the name suggests
         unit = self._stated_unit(series, is_temperature, own_name) or self._assumed_unit(series, times_s, values)
         if (unit.quantity == "temperature") != is_temperature:
-            raise UserError(f"{series.name!r} is in {unit.symbol}, which does not suit the meter {meter!r}")
+            raise UserError(
+                f"{series.name!r} is in {unit.symbol}, which does not suit the meter {meter!r}; "
+                "see --unit and --map (without a config, the temperature is outdoor_temp_c)"
+            )
         with np.errstate(over="ignore"):
             values *= unit.scale
         values += unit.offset
         values[np.abs(values) > 1e15] = np.inf
+        is_counter = unit.quantity == "energy" and self._is_counter(series, values)
+        if self._form.on_change and not is_temperature:
+            times_s, values = intervals.held_until(self._spool.last_zoned_s, times_s, values, is_counter)
         if unit.quantity != "energy":
-            result, how = self._of_power(times_s, values), unit.symbol
-        elif self._is_counter(series, values):
+            result, how = self._cut(times_s, values, self._of_power), unit.symbol
+        elif is_counter:
             result, jumps = intervals.of_counter(times_s, values)
             how = f"{unit.symbol} counter"
             self._note(series, jumps, "resets or glitches of the counter were bridged")
             self._note(
                 series, int(np.isnan(result.mean).sum()), "gaps of over two weeks are left out, with their energy"
             )
+        elif conflicts > len(times_s) / 2:  # their average would be a fraction of the energy
+            raise UserError(
+                f"{series.name!r} has several energies for most of its times; "
+                "give each meter its own column, and each row its whole time, down to the second"
+            )
         else:
-            result, how = intervals.of_energy(times_s, values), f"{unit.symbol} per interval"
+            result, how = self._cut(times_s, values, intervals.of_energy), f"{unit.symbol} per interval"
         self._drop_implausible(series, result, unit)
         return result, how
 
-    def _rows(self, series: RawSeries) -> tuple[Floats, Floats]:
+    def _cut(self, times_s: Floats, values: Floats, cut: Callable[[Floats, Floats], Intervals]) -> Intervals:
+        return intervals.ending_at(times_s, values, cut) if self._form.times_are_ends else cut(times_s, values)
+
+    def _rows(self, series: RawSeries) -> tuple[Floats, Floats, int]:
+        """Times and values in order, and how many times had differing values."""
         times_s, values, local = self._spool.load(series)
         if local.any():
             if self._form.zone is None:
@@ -87,15 +103,19 @@ class Interpreter:
             times_s, values = times_s[placed], values[placed]
         times_s, values, conflicts = intervals.in_order(times_s, values)
         self._note(series, conflicts, "times have several different values, which are averaged")
-        return times_s, values
+        return times_s, values, conflicts
 
     def _stated_unit(self, series: RawSeries, is_temperature: bool, own_name: bool) -> Unit | None:
-        if unit := self._units.get(series.name) or series.cells.unit or series.unit:
-            return unit
+        given, in_cells = self._units.get(series.name), series.cells.unit
         named = None if own_name else unit_in(series.name)
-        if is_temperature:
-            return named or CELSIUS
-        return self._default_unit or named or self._form.unit
+        usual = (named or CELSIUS) if is_temperature else self._default_unit or named or self._form.unit
+        of_bare_cells = given or series.unit or usual
+        if in_cells and series.cells.bare and in_cells != (of_bare_cells or WATT):
+            raise UserError(
+                f"some cells of {series.name!r} are in {in_cells.symbol} and others name no unit; "
+                f"write them alike, or give --unit {in_cells.symbol} if that holds for all"
+            )
+        return given or in_cells or of_bare_cells
 
     def _assumed_unit(self, series: RawSeries, times_s: Floats, values: Floats) -> Unit:
         rises, falls = intervals.rises_and_falls(values)

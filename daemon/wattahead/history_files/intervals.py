@@ -1,5 +1,6 @@
 """From a series' rows to intervals of known mean: rows may be means, samples, counters or energy per interval."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,22 @@ def in_order(times_s: Floats, values: Floats) -> tuple[Floats, Floats, int]:
     differ = np.maximum.reduceat(np.where(known, values, -np.inf), firsts) > lowest
     means = np.add.reduceat(np.where(known, values, 0), firsts) / np.maximum(np.add.reduceat(known, firsts), 1)
     return times_s[firsts], np.where(differ, means, lowest), int(differ.sum())
+
+
+def held_until(end_s: float, times_s: Floats, values: Floats, is_counter: bool) -> tuple[Floats, Floats]:
+    """A meter that is logged on change, and has come to rest, rests until its source ends."""
+    if not len(values) or (len(values) > 1 and not (times_s[-2:] % 300).any()):  # statistics have every row
+        return times_s, values
+    at_rest = np.isfinite(values[-1]) if is_counter else abs(values[-1]) < IDLE_W
+    if not (at_rest and 60 < end_s - times_s[-1] <= (LONGEST_COUNTER_GAP_S if is_counter else _LONGEST_IDLE_S)):
+        return times_s, values
+    return np.append(times_s, end_s), np.append(values, values[-1])
+
+
+def ending_at(times_s: Floats, values: Floats, cut: Callable[[Floats, Floats], Intervals]) -> Intervals:
+    """As `cut` gives them, where each row ends its step instead of starting it."""
+    mirrored = cut(-times_s[::-1], values[::-1])
+    return Intervals(-mirrored.end_s[::-1], -mirrored.start_s[::-1], mirrored.mean[::-1], mirrored.fine[::-1])
 
 
 def of_means(times_s: Floats, values: Floats) -> Intervals:

@@ -6,19 +6,20 @@ import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 from wattahead.errors import UserError
 from wattahead.history_files.numbers import is_no_value, is_number
 from wattahead.history_files.options import MAX_SERIES
-from wattahead.history_files.times import is_clock, is_time
+from wattahead.history_files.times import are_spans, is_clock, is_time
 from wattahead.inputs.units import find_unit
 
 _DELIMITERS = "\t;,| "
 _MAX_CELL_LINES = 5
 _MAX_TITLE_ROWS = 60
 _TIME_NAME = re.compile(r"time|date|zeit|datum|last.?(?:changed|updated)|^(?:ts|start|epoch|unix|utc)(?![a-z])")
+_END_NAME = re.compile(r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))(?i:end(?:e|ing|time)?|stop|bis)(?![a-z])")
 # In a long table, the columns that say whose reading a row is. Each group is used only if those before it are absent.
 _LABEL_NAMES = (
     ("entity_id", "statistic_id"),
@@ -38,16 +39,22 @@ class Layout:
     labels: tuple[int, ...]  # none in a wide table
     values: tuple[int, ...]
     unit: int | None
+    spans: bool  # each time is a start and an end, as in 18:00-18:15
 
     @property
     def time_name(self) -> str:
         return " ".join(self.header[column] for column in self.time)
 
     @property
+    def times_are_ends(self) -> bool:
+        return not self.spans and bool(_END_NAME.search(self.time_name))
+
+    @property
     def zone(self) -> tzinfo | None:
         """The zone that the time column's name gives, as in "Time Bucket (America/New_York)"."""
-        if offset := re.search(r"(?:UTC|GMT) ?([-+])0?(\d{1,2})(?::?00)?(?![\d:])", self.time_name, re.IGNORECASE):
-            return _find_zone(f"Etc/GMT{'-' if offset[1] == '+' else '+'}{offset[2]}")  # POSIX signs run backwards
+        if offset := re.search(r"(?:UTC|GMT) ?([-+])([01]?\d):?(00|30|45)?(?![\d:.])", self.time_name, re.IGNORECASE):
+            ahead = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+            return timezone(ahead if offset[1] == "+" else -ahead)
         if re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z+-])", self.time_name.lower()):
             return ZoneInfo("UTC")
         names = [name.replace(" ", "_") for name in re.findall(r"[A-Za-z]+(?:/[A-Za-z_ -]*[A-Za-z])+", self.time_name)]
@@ -59,6 +66,10 @@ def _find_zone(name: str) -> tzinfo | None:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         return None
+
+
+def tidy_name(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", cell).strip("\ufeff").split())
 
 
 def split_lines(lines: Sequence[str], delimiter: str) -> list[list[str]]:
@@ -95,7 +106,7 @@ def find_layout(lines: Sequence[str]) -> Layout:
     # A wrong delimiter can split off the time too, but then the header is not as wide as the rows.
     delimiter, header_row, first_row, time_column = max(found, key=lambda at: _fit(tables[at[0]], at[1], at[2]))
     rows = tables[delimiter]
-    header = [" ".join(unicodedata.normalize("NFKC", cell).strip("\ufeff").split()) for cell in rows[header_row]]
+    header = list(map(tidy_name, rows[header_row]))
     if len(header) > MAX_SERIES + 1:
         raise UserError(f"it has {len(header):,} columns; the limit is {MAX_SERIES}")
     for units in rows[header_row + 1 : first_row]:
@@ -118,7 +129,8 @@ def _is_heading(row: list[str]) -> bool:
     only_units = all(find_unit(cell.strip("[]() ")) for cell in row[1:] if not is_no_value(cell))
     named = any(_TIME_NAME.search(cell.lower()) for cell in cells)
     worded = named or not (only_units or any(map(is_number, cells)))
-    return len(row) > 1 and worded and not any(map(_is_dated, cells))
+    # A meter may be named by its serial number, which looks like an epoch.
+    return len(row) > 1 and worded and (row[0] == "timestamp" or not any(map(_is_dated, cells)))
 
 
 def _is_dated(cell: str) -> bool:
@@ -173,9 +185,8 @@ def _explain_no_table(tables: dict[str, list[list[str]]]) -> str:
 def _classify(delimiter: str, header: list[str], first_line: int, time_column: int, sample: list[list[str]]) -> Layout:
     names = [re.sub(r"\W+", "_", name.lower()).strip("_") for name in header]
     cells = [[row[column] for row in sample if not is_no_value(row[column])] for column in range(len(header))]
-    timed = {
-        c for c, seen in enumerate(cells) if seen and all(_is_dated(cell) and not is_number(cell) for cell in seen)
-    }
+    dated = [column for column, seen in enumerate(cells) if seen and all(map(_is_dated, seen))]
+    timed = [c for c in dated if _TIME_NAME.match(names[c]) or not any(map(is_number, cells[c]))]  # not a big counter
     clocks = [column for column, seen in enumerate(cells) if seen and all(map(is_clock, seen))]
     dates_only = not any(":" in cell for cell in cells[time_column])
     time = (time_column, clocks[0]) if clocks and dates_only else (time_column,)
@@ -194,4 +205,5 @@ def _classify(delimiter: str, header: list[str], first_line: int, time_column: i
         values = named[:1] or [column for column in values if column not in texts]
     if not values:
         raise UserError(f"found no named column of readings beside {header[time_column]!r}")
-    return Layout(delimiter, tuple(header), first_line, time, tuple(labels), tuple(values), unit)
+    spans = are_spans(cells[time[-1]])
+    return Layout(delimiter, tuple(header), first_line, time, tuple(labels), tuple(values), unit, spans)

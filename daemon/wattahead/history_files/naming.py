@@ -124,5 +124,6 @@ def _own_meter(series: RawSeries, meters: Mapping[str, MeterSettings] | None, ke
     keys |= {re.sub(r"_(?:k?wh?|watts|power)$", "", key) for key in keys}
     if named := next((meter for meter in meters if _key(meter) in keys), None):
         return named
-    of_role = [meter for meter, settings in meters.items() if settings.role == plain_role(series.name) != "appliance"]
+    roles = set(map(plain_role, keys)) - {"appliance"}
+    of_role = [meter for meter, settings in meters.items() if settings.role in roles]
     return of_role[0] if len(of_role) == 1 else None

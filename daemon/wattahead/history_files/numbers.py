@@ -31,6 +31,7 @@ class CellNotes:
     """What a series' cells held besides plain numbers."""
 
     unit: Unit | None = None  # written in the cells; values are converted to it
+    bare: bool = False  # a number other than zero came without a unit
     unreadable: tuple[int, str] | None = None  # the first one: line and text
 
 
@@ -53,9 +54,12 @@ def parse_numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, note
     if "_" not in joined and (decimal == "." or "." not in joined):
         try:
             plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
-            return np.array([float(cell) if cell else math.nan for cell in plain])
+            values = np.array([float(cell) if cell else math.nan for cell in plain])
         except ValueError:
             pass
+        else:
+            notes.bare = notes.bare or bool(values[np.isfinite(values)].any())
+            return values
     known: dict[str, float] = {}
     for line, cell in zip(lines, cells, strict=True):
         if cell not in known:
@@ -79,6 +83,7 @@ def _parse(cell: str, decimal: str, notes: CellNotes) -> float:
         raise ValueError
     value = float(f"{whole.replace(grouping, '')}.{fraction}{match[2] or ''}")
     if not match[3]:
+        notes.bare |= value != 0
         return value
     unit = find_unit(match[3])
     if unit is None or (notes.unit and (unit.quantity, unit.offset) != (notes.unit.quantity, notes.unit.offset)):

@@ -52,10 +52,13 @@ def read_history(
                 keep_case=layout.time_name == "timestamp",  # else a spreadsheet or a person chose the case
                 wide=not layout.labels,
                 on_change=layout.time_name.lower().startswith("last"),
+                times_are_ends=layout.times_are_ends,
                 unit=unit_in(layout.header[layout.values[0]]) if layout.labels and len(layout.values) == 1 else None,
             )
             if spool.has_local_times:
                 table.notes.append(f"Times without a zone are read as {form.zone} (--file-timezone).")
+            if form.times_are_ends:
+                table.notes.append(f"{layout.time_name!r} is read as the end of each row's interval.")
             return history_of(spool, form, options, meters, table.notes)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
@@ -92,13 +95,24 @@ def history_of(
     if shortest_s > _LONGEST_STEP_S:
         raise UserError(f"its rows are {shortest_s / 3600:.3g} hours apart; forecasts need one every hour or better")
     history = assemble(rasters)
-    skipped = _skipped(series, parts)
-    return ImportedHistory(history, summarise(history, settings, sources, [*notes, *interpreter.notes, *skipped]))
+    notes = [*notes, *interpreter.notes, *_disjoint(rasters), *_skipped(series, parts)]
+    return ImportedHistory(history, summarise(history, settings, sources, notes))
 
 
 def _with_numbers(parts: list[Part]) -> list[Part]:
     """A part without a single number, such as a phase with no clamp, is left out of a sum."""
     return [part for part in parts if part.series.numbers] or parts[:1]
+
+
+def _disjoint(rasters: Mapping[str, Sequence[Raster]]) -> list[str]:
+    """As when a sensor was replaced, and both the old and the new are mapped to its meter."""
+    notes = []
+    for meter, of_meter in rasters.items():
+        spans = [(raster.quarter_sums.start_min, raster.end_min) for raster in of_meter]
+        shared_min = min((end for _, end in spans), default=0) - max((start for start, _ in spans), default=0)
+        if any(shared_min < 0.8 * (end - start) for start, end in spans):
+            notes.append(f"{meter}: a sum is known only while all its parts are. Import successive sensors one by one.")
+    return notes
 
 
 def _skipped(series: Sequence[RawSeries], parts: Mapping[str, Sequence[Part]]) -> list[str]:

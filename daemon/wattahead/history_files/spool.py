@@ -35,6 +35,7 @@ class Spool:
         self.has_local_times = False
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._first_s, self._last_s = np.inf, -np.inf
+        self.last_zoned_s = -np.inf  # the latest time that is not on a local clock
 
     def __enter__(self) -> Self:
         return self
@@ -58,6 +59,7 @@ class Spool:
                 f"{series.name!r} has more than the limit of {MAX_SERIES_READINGS:,} rows; split it by date"
             )
         self.has_local_times |= bool(local.any())
+        self.last_zoned_s = float(times_s.max(where=~local, initial=self.last_zoned_s))
         rows = np.empty(len(values), _ROW)
         rows["time_s"], rows["value"], rows["local"] = times_s, values, local
         try:

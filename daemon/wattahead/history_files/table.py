@@ -8,12 +8,12 @@ from itertools import islice
 import numpy as np
 
 from wattahead.errors import UserError
-from wattahead.history_files.layout import Layout, find_layout, split_lines
+from wattahead.history_files.layout import Layout, find_layout, split_lines, tidy_name
 from wattahead.history_files.numbers import decimal_evidence, is_number, parse_numbers
 from wattahead.history_files.options import DateOrder, ReadOptions
 from wattahead.history_files.spool import RawSeries, Spool
 from wattahead.history_files.text import TextFile
-from wattahead.history_files.times import parse_times, settle_order, unordered_dates
+from wattahead.history_files.times import parse_times, settle_order, span_start, unordered_dates
 from wattahead.inputs.units import find_unit
 from wattmodels.types import Bools, Floats
 
@@ -30,7 +30,8 @@ class _Chunk:
 
     def times(self, layout: Layout) -> Sequence[str]:
         cells = [self.columns[column] for column in layout.time]
-        return cells[0] if len(cells) == 1 else list(map(" ".join, zip(*cells, strict=True)))
+        times = cells[0] if len(cells) == 1 else list(map(" ".join, zip(*cells, strict=True)))
+        return list(map(span_start, times)) if layout.spans else times
 
     def rows(self, indices: Sequence[int]) -> "_Chunk":
         return _Chunk([self.lines[i] for i in indices], [tuple([cells[i] for i in indices]) for cells in self.columns])
@@ -71,7 +72,7 @@ class Table:
             rows_by_label.setdefault(label, []).append(row)
         for label, rows in rows_by_label.items():
             part = chunk if len(rows_by_label) == 1 else chunk.rows(rows)
-            words = tuple(word.strip().lower() for word in label if word.strip())
+            words = tuple(tidy_name(word).lower() for word in label if word.strip())
             for column in layout.values:
                 suffix = (layout.header[column],) * (len(layout.values) > 1)
                 series = spool.named(".".join(words + suffix), aliases=words + suffix)
@@ -98,7 +99,15 @@ class Table:
             if has_reading and not is_total and "total" not in times[row].lower():
                 hint = f" with the {_ORDER_WORDS[self._order]}" if unordered_dates([times[row]]) else ""
                 raise UserError(f"line {chunk.lines[row]}: cannot read {times[row][:40]!r} as a time{hint}")
+            if self._is_another_header([tidy_name(cells[row]).lower() for cells in chunk.columns]):
+                raise UserError(f"line {chunk.lines[row]} starts a table with other columns; give it a file of its own")
             self._skipped = self._skipped or [chunk.lines[row]]
+
+    def _is_another_header(self, names: Sequence[str]) -> bool:
+        header, time = [name.lower() for name in self.layout.header], self.layout.time[0]
+        if not header[time] or header[time] not in names:
+            return False
+        return not all(own == name or own.startswith(f"{name} (") for own, name in zip(header, names, strict=True))
 
     def _chunks(self, progress: Callable[[float], object] | None = None) -> Iterator[_Chunk]:
         width = len(self.layout.header)

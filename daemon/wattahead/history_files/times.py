@@ -20,6 +20,9 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)?(\D.*)?", re.IGNORECASE)
 _DOTTED_CLOCK = re.compile(r"(?<=[ T])(\d{1,2})[.h](\d\d)(?:\.(\d\d))?$")
+_SPAN = re.compile(
+    r"(?P<start>.*?\d:\d\d(?: ?[ap]m)?) ?(?:[-\u2013]|to|bis) ?(?P<end>(?:\S+[ T])?\d\d?:\d\d.*)", re.IGNORECASE
+)
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _ZONE_HOURS |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11}
@@ -44,6 +47,7 @@ _MONTHS = {  # by their first letters: English, then German and Dutch where thos
     )
     for start in starts.split()
 }
+_LONGEST_SPAN_CHARS = 100
 _SPREADSHEET_DAYS = (30_000, 80_000)  # 1982 to 2119
 _SPREADSHEET_EPOCH_DAY = 25_569
 
@@ -68,11 +72,24 @@ def parse_times(cells: Sequence[str], order: DateOrder) -> tuple[Floats, Bools]:
 
 def is_time(cell: str) -> bool:
     orders: tuple[DateOrder, ...] = ("dmy", "mdy")
-    return any(not np.isnan(_parse_or_nan(cell, order)[0]) for order in orders)
+    return any(not np.isnan(_parse_or_nan(span_start(cell), order)[0]) for order in orders)
 
 
 def is_clock(cell: str) -> bool:
-    return bool(_CLOCK.fullmatch(cell.strip()))
+    return bool(_CLOCK.fullmatch(span_start(cell).strip()))
+
+
+def are_spans(cells: Iterable[str]) -> bool:
+    """04:45-05:00 could also be a time with its offset, but a zone has at most two of those."""
+    return len({span["end"] for cell in cells if (span := _match_span(cell))}) > 2
+
+
+def span_start(cell: str) -> str:
+    return span["start"] if (span := _match_span(cell)) else cell
+
+
+def _match_span(cell: str) -> re.Match[str] | None:
+    return _SPAN.fullmatch(cell) if len(cell) < _LONGEST_SPAN_CHARS else None
 
 
 def _parse_or_nan(cell: str, order: DateOrder) -> tuple[float, bool]:
@@ -148,10 +165,19 @@ def unordered_dates(cells: Iterable[str]) -> set[str]:
     return {text for text in dates if re.fullmatch(r"\D*\d{1,2}[-/. ]+\d{1,2}[-/. ]+(?:\d\d|\d{4})\D*", text)}
 
 
+def _days(dates: set[str], order: DateOrder) -> list[float]:
+    return [_parse_or_nan(text, order)[0] / 86_400 for text in sorted(dates)]
+
+
 def settle_order(dates: set[str], final: bool) -> DateOrder | None:
     """The only order that fits; None if more dates could still tell. `final`: there are no more."""
     orders: tuple[DateOrder, ...] = ("dmy", "mdy")
-    days = {order: [_parse_or_nan(text, order)[0] / 86_400 for text in sorted(dates)] for order in orders}
+    days = {order: _days(dates, order) for order in orders}
+    if not np.isnan(year_first := _days(dates, "ymd")).any():  # years of two digits
+        if len(dates) < 2 and not final:
+            return None
+        if (np.diff(np.sort(year_first)) == 1).any() and not (np.diff(np.sort(days["dmy"])) == 1).any():
+            return "ymd"
     misfits = {order: int(np.isnan(days[order]).sum()) for order in orders}
     if misfits["dmy"] != misfits["mdy"]:
         return min(orders, key=misfits.__getitem__)

@@ -64,6 +64,13 @@ def test_a_dry_run_says_what_it_understood_and_touches_nothing(tmp_path):
     assert not (tmp_path / "state").exists()
 
 
+def test_the_plain_names_find_their_roles_however_they_are_typed(tmp_path):
+    config = write_config(tmp_path, {"house": {"role": "mains"}, "outside": {"role": "temperature"}})
+    (tmp_path / "in.csv").write_text("Time,Mains (kW),Outdoor Temp C\n2025-01-01T00:00Z,1.5,7\n")
+    wattahead("import", tmp_path / "in.csv", "--config", config)
+    assert stored(tmp_path, ["house", "outside"]).minutes.values.tolist() == [[1500], [7]]
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

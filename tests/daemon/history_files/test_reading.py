@@ -101,6 +101,19 @@ SPELLINGS = {
     "compact": table(local("%Y%m%d%H%M%S")),
     "date and clock apart": table(local("%d.%m.%Y,%H:%M"), header=("Date", "Time", "mains", "fridge")),
     "zone in the header": table(lambda at: iso(at)[:-1], header=("Time (UTC)", "mains", "fridge")),
+    "half-hour zone in the header": table(
+        lambda at: iso(at + 330)[:-1], header=("Time (UTC+05:30)", "mains", "fridge")
+    ),
+    "spans": table(lambda at: f"{iso(at)[:16]}-{iso(at + 1)[11:16]}", header=("UTC", "mains", "fridge")),
+    "spans with two dates": table(lambda at: f"{local('%d.%m.%Y %H:%M')(at)} - {local('%d.%m.%Y %H:%M')(at + 1)}"),
+    "spans beside the date": table(
+        lambda at: f"{local('%F,%H:%M')(at)} to {local('%H:%M')(at + 1)}", header=("Date", "Time", "mains", "fridge")
+    ),
+    "an offset without seconds": table(lambda at: f"{iso(at - 300)[:16]}-05:00"),
+    "ends of the steps": table(lambda at: iso(at + 1), header=("IntervalEnd", "mains", "fridge")),
+    "an epoch beside the time": table(
+        lambda at: f"{iso(at)},{60 * (START_MIN + at)}", header=("Time", "Unix", "mains", "fridge")
+    ),
     "epoch seconds": table(lambda at: str(60 * (START_MIN + at))),
     "epoch milliseconds": table(lambda at: str(60_000 * (START_MIN + at))),
     "spreadsheet days": table(lambda at: f"{25569 + (START_MIN + at) / 1440:.5f}", header=("UTC", "mains", "fridge")),
@@ -132,6 +145,11 @@ REFUSALS = {
     "line 3: 'lots' under 'mains' is not a number": series([(0, 5), (1, "lots")]),
     "line 2: cannot read 'soon' as a time": series([(0, 5)], header="timestamp,mains\nsoon,4"),
     "line 3 has 3 cells": series([(0, 5), (1, "5,5")]),
+    "line 182 starts a table with other columns": table() + table(header=("timestamp", "fridge", "mains")),
+    "others name no unit": series([(0, 800), (1, "1.2 kW")]),
+    "several energies for most of its times": series(
+        ((row // 6, 2 + row * 7 % 5) for row in range(60)), header="time,mains (Wh)"
+    ),
     "two columns are named": table(header=("timestamp", "mains", "Mains")),
     "would both be the meter 'a_b'": table(header=("timestamp", "a b", "a.b")),
     "give --date-order": "time,mains\n03/04/2025 10:00,5\n03/04/2025 10:01,5\n",
@@ -159,6 +177,7 @@ def test_each_flag_settles_its_doubt(read):
     assert read(REFUSALS["--file-timezone"], file_zone=UTC).summary.startswith("2025-03-30 01:59")
     for words, options, watts in [
         ("give --decimal", {"decimal": ","}, 1234),
+        ("others name no unit", {"units": (("*", UNITS["kW"]),)}, 800_000),
         ("give --energy", {"energy": "interval"}, 15_000),
         ("give --unit Wh or --unit kWh", {"units": (("*", UNITS["Wh"]),)}, 600),
     ]:
@@ -224,6 +243,36 @@ def test_home_assistant_detail_follows_its_hourly_statistics(read):
     assert_array_equal(watts, [0] * 27 + [2000] * 2 + [NAN] * 41 + [60] * 30)
 
 
+def test_home_assistant_meters_that_came_to_rest_are_known_until_the_file_ends(read):
+    states = {
+        "import": [(minute + 0.001, 1000 + minute % 2) for minute in range(120)],
+        "export": [(0, 0)],
+        "washer": [(0, 0), (10.001, 1200), (20.001, 0)],
+        "dryer_kwh": [(0, 7), (0.5, 7.01), (1.5, 7.02)],
+        "removed": [(0, 0), (9.001, "unavailable")],
+        "dead": [(0, 0), (9.001, 2000)],
+    }
+    rows = "".join(f"sensor.{name},{state},{iso(at + 0.02)}\n" for name, each in states.items() for at, state in each)
+    imported = read(f"entity_id,state,last_changed\n{rows}", mapping=(("import", "grid"), ("export", "-grid")))
+    assert imported.history.names == ("grid", "washer", "dryer_kwh", "removed", "dead")
+    assert_allclose(imported.history.minutes.values[:, 110], [1000, 0, 0, NAN, NAN], atol=0.1)
+    assert "a sum is known only" not in imported.summary
+
+
+def test_a_sum_of_successive_sensors_is_pointed_out(read):
+    rows = "".join(f"{iso(at)},{'old' if at < 60 else 'new'},900\n" for at in range(120))
+    imported = read(f"time,meter,value\n{rows}", mapping=(("old", "mains"), ("new", "mains")))
+    assert "mains: a sum is known only while all its parts are" in imported.summary
+
+
+@pytest.mark.parametrize("pattern", ["%y-%m-%d %H:%M", "%d/%m/%y %H:%M", "%m/%d/%y %H:%M"])
+@pytest.mark.parametrize("first_day", [20, 66, 71])
+def test_years_of_two_digits_are_placed_by_the_days_that_follow_each_other(read, pattern, first_day):
+    times_min = range(30 + 1440 * first_day, 30 + 1440 * (first_day + 3), 60)
+    history = read("time,mains\n" + "".join(f"{local(pattern)(at)},5\n" for at in times_min)).history
+    assert (history.start_min, history.coarse.steps) == (START_MIN + times_min[0], 72)
+
+
 def test_a_timed_logger_that_stops_is_not_held(read):
     history = read(series((tick / 6, 3000) for tick in [*range(60), *range(600, 660)])).history
     assert energy_kwh(history, "mains") == pytest.approx(1.0)
@@ -244,6 +293,10 @@ def test_mapped_sources_are_added_and_subtracted(read):
     assert "Not read: 'L (V)'" in imported.summary
     with pytest.raises(UserError, match="--map names 'L4', but it holds only 'L1"):
         read(content, mapping=(("L4", "grid"),))
+
+
+def test_a_plain_file_may_name_a_meter_by_its_serial_number(read):
+    assert read(table(header=("timestamp", "1234567890", "fridge"))).history.names == ("1234567890", "fridge")
 
 
 def test_no_name_can_become_a_formula(read):
