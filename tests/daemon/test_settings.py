@@ -87,6 +87,17 @@ def test_credentials_override_the_file_and_the_environment_overrides_both(load, 
     assert (settings.forecast.day_step, settings.output.meters) == (30, ("car", "base"))
 
 
+def test_the_environment_reaches_a_meter_with_capitals(load, monkeypatch):
+    monkeypatch.setenv("WATTAHEAD_METERS__FRIDGE__TOPIC", "new")
+    meters = load('[meters.Fridge]\ntopic = "old"').meters
+    assert {name: meter.topic for name, meter in meters.items()} == {"Fridge": ("new",)}
+
+
+@pytest.mark.parametrize("spelling", ['"4:05"', '"04:05"', "04:05:00"])
+def test_the_time_of_training_as_people_write_it(load, spelling):
+    assert load(f"[training]\nat = {spelling}").training.at.isoformat() == "04:05:00"
+
+
 @pytest.mark.parametrize("password", ["1234", "null", "true", '["a"]', '{"a": 1}', '"quoted"'])
 def test_a_password_in_the_environment_stays_text(load, monkeypatch, password):
     monkeypatch.setenv("WATTAHEAD_MQTT__PASSWORD", password)
@@ -127,6 +138,17 @@ def test_all_errors_come_at_once_with_a_suggestion_and_no_secret(load):
         ('[influxdb]\nbucket = "x"', "needs an `org` and a `token`"),
         ("[influxdb]", "either `database`"),
         ('[[meters]]\ntopic = "a"', "meters: this must be a section"),
+        ('[home]\ntimezone = "CEST"', "give a name such as"),
+        ("[training]\nat = 3", "give a local time"),
+        ('[training]\nat = "03:15+02:00"', "give a local time"),
+        ("[training]\nat = 3:15", "Put text in quotes"),
+        ('[mqtt]\nprefix = "energy/"', "only between two levels"),
+        ('[notify]\nkinds = ["done"]', "notify.kinds: this should be 'started', 'finished', 'stuck_on'"),
+        ('[meters.a]\ntopic = "a"\nsince = "01/02/2024"', "must be a date, such as"),
+        ('[meters.a]\ntopic = "a"\nfield = 0', "must be text in quotes"),
+        ('[meters.tv]\ntopic = "a"\n[meters.TV]\ntopic = "b"', 'two meters are named "tv"'),
+        ("[loads.car]\ndeferrable = true", "not the id of a discovered load"),
+        ('[loads.load_1]\nname = "load_2"', "kept for the load with that id"),
         ('[meters.total]\ntopic = "a"', "derived"),
         ('[meters.a]\ntopic = "a"\n[loads.load_1]\nname = "a"', "is taken"),
         ("".join(f'[meters.m{number}]\ntopic = "t"\n' for number in range(101)), "at most 100 meters"),

@@ -1,17 +1,18 @@
 """The sections that every daemon has: the home, its broker and database, and how it forecasts and trains."""
 
 import os
+import re
 from datetime import time
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
 from wattahead.settings.integrations import TopicPrefix
 from wattahead.settings.section import OneOrMore, Section, Slug
+from wattahead.settings.zones import named_zone
 from wattmodels.forecasters.registry import BLEND, MODEL_NAMES
 from wattmodels.localtime import DAY_MIN
 from wattmodels.types import HORIZONS, TRAINING_MIN, Horizon
@@ -60,16 +61,7 @@ class HomeSettings(Section):
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str) -> str:
-        try:
-            return ZoneInfo(name).key
-        except (ValueError, KeyError, OSError):
-            zones = {zone.lower(): zone for zone in available_timezones()}
-        if name.lower() in zones:
-            return zones[name.lower()]
-        zones |= {zone.rpartition("/")[2]: full for zone, full in zones.items()}
-        close = get_close_matches(name.lower(), zones, 1)
-        advice = f'did you mean "{zones[close[0]]}"?' if close else 'give a name such as "Europe/London"'
-        raise ValueError(f'"{name}" is not a time zone; {advice}')
+        return named_zone(name).key
 
     @property
     def zone(self) -> ZoneInfo:
@@ -179,6 +171,15 @@ class TrainingSettings(Section):
     every_days: int = Field(1, ge=0, le=365)  # 0: only `wattahead train` trains
     time_limit_s: int = Field(3600, ge=1, le=86_400)
     memory_limit_mb: int = Field(1536, ge=64, le=1 << 20)
+
+    @field_validator("at", mode="before")
+    @classmethod
+    def _local_clock(cls, value: object) -> object:
+        """Left to pydantic, 3 would be three seconds past midnight, and an offset would be dropped unseen."""
+        clock = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::00)?", str(value))
+        if not clock:
+            raise ValueError('give a local time in quotes, such as "03:15"')
+        return time(int(clock[1]), int(clock[2]))
 
 
 class LoadSettings(Section):

@@ -8,6 +8,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from wattahead.settings.integrations import PREFIX_PATTERN
 from wattahead.settings.model import Settings
 from wattahead.settings.section import SLUG_PATTERN
 
@@ -15,9 +16,13 @@ _BY_TYPE = {
     "missing": "this key is required",
     "model_type": "this must be a section with keys of its own",
     "dict_type": "this must be a section with keys of its own",
-    "tuple_type": 'this must be a list, such as ["a", "b"]',
+    "tuple_type": 'this must be text in quotes, or a list such as ["a", "b"]',
     "string_type": "this must be text in quotes",
     "path_type": "this must be a path in quotes",
+}
+_BY_PATTERN = {
+    SLUG_PATTERN: "a name has 1 to 64 of the characters a-z, A-Z, 0-9, `_` and `-`, and starts with a letter or digit",
+    PREFIX_PATTERN: "a prefix has letters, digits, `_`, `-` and `.`, with a `/` only between two levels",
 }
 _SYNTAX_HINTS = (
     (r"^```", "Remove the lines of backticks."),
@@ -26,7 +31,7 @@ _SYNTAX_HINTS = (
     (r"^\s*[\w.]+\s*:", "Write `key = value`."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r'=\s*"[^"]*\\', "Put text with backslashes in single quotes."),
-    (r"^[^=]*=\s*([A-Za-z/~]|\d+\.\d+\.)", "Put text in quotes."),
+    (r"^[^=]*=\s*([A-Za-z/~]|\d+\.\d+\.|\d+:)", "Put text in quotes."),
 )
 
 
@@ -51,8 +56,10 @@ def _cause(detail: ErrorDetails, root: type[BaseModel]) -> str:
     context = detail.get("ctx", {})
     if detail["type"] == "extra_forbidden":
         return f"unknown key; {_suggestion(detail['loc'], root)}"
-    if context.get("pattern") == SLUG_PATTERN:
-        return "a name has 1 to 64 of the characters a-z, A-Z, 0-9, `_` and `-`, and starts with a letter or digit"
+    if context.get("pattern") in _BY_PATTERN:
+        return _BY_PATTERN[context["pattern"]]
+    if detail["type"].startswith("date_"):
+        return "this must be a date, such as 2026-03-09"
     if detail["type"] == "value_error":
         return str(context["error"])
     return _BY_TYPE.get(detail["type"]) or detail["msg"].replace("Input should", "this should")

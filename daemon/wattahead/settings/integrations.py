@@ -9,7 +9,8 @@ from wattahead.settings.section import OneOrMore, Section, Slug
 from wattmodels.results import ALERT_KINDS, AlertKind, CycleKind
 
 MIN_TOKEN_LENGTH = 16  # too long to guess over a network
-TopicPrefix = Annotated[str, StringConstraints(pattern=r"^[\w.-]+(/[\w.-]+)*$")]
+PREFIX_PATTERN = r"^[\w.-]+(/[\w.-]+)*$"
+TopicPrefix = Annotated[str, StringConstraints(pattern=PREFIX_PATTERN)]
 MqttFeed = Literal["predbat", "haeo"]  # EMHASS and EOS take theirs over HTTP
 
 
@@ -44,7 +45,7 @@ class HomeAssistantSettings(Section):
 
 class NotifySettings(Section):
     urls: Annotated[tuple[SecretStr, ...], OneOrMore] = ()  # Apprise URLs, which hold tokens
-    kinds: Annotated[tuple[CycleKind | AlertKind, ...], OneOrMore] = ("finished", *ALERT_KINDS)
+    kinds: Annotated[tuple[Literal[CycleKind, AlertKind], ...], OneOrMore] = ("finished", *ALERT_KINDS)
 
 
 class FeedSettings(Section):

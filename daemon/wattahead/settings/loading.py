@@ -93,7 +93,9 @@ def overrides() -> Tables:
 
 def merged(tables: Tables, above: Tables) -> Tables:
     result = dict(tables)
-    for key, value in above.items():
+    spellings = {key.lower(): key for key in tables}  # the environment's names come in lower case
+    for given, value in above.items():
+        key = given if given in tables else spellings.get(given, given)
         both_tables = isinstance(value, dict) and isinstance(result.get(key), dict)
         result[key] = merged(result[key], value) if both_tables else value
     return result

@@ -1,5 +1,6 @@
 """The whole config of one home."""
 
+import re
 from collections import Counter
 from typing import Self
 
@@ -22,6 +23,7 @@ from wattmodels.localtime import Calendar
 from wattmodels.types import HomeSpec, Meter
 
 MAX_METERS = 100  # a fully metered panel has about 40 circuits
+LOAD_ID = re.compile(r"load_\d+")
 _DERIVED = ("total", "base")
 
 
@@ -45,9 +47,21 @@ class Settings(Section):
     def _usable_meters(cls, meters: dict[str, MeterSettings]) -> dict[str, MeterSettings]:
         if len(meters) > MAX_METERS:
             raise ValueError(f"a home has at most {MAX_METERS} meters, and this one has {len(meters)}")
-        if taken := [name for name in meters if name in _DERIVED]:
+        if taken := [name for name in meters if name.lower() in _DERIVED]:
             raise ValueError(f'"{taken[0]}" is the name of a series that is derived; call that meter something else')
+        if twice := [name for name, count in Counter(map(str.lower, meters)).items() if count > 1]:
+            raise ValueError(f'two meters are named "{twice[0]}"; history files and the environment ignore case')
         return meters
+
+    @field_validator("loads")
+    @classmethod
+    def _discovered_ids(cls, loads: dict[str, LoadSettings]) -> dict[str, LoadSettings]:
+        for key, load in loads.items():
+            if not LOAD_ID.fullmatch(key):
+                raise ValueError(f'"{key}" is not the id of a discovered load; write [loads.load_1] with a `name`')
+            if load.name not in (None, key) and LOAD_ID.fullmatch(load.name or ""):
+                raise ValueError(f'the name "{load.name}" is kept for the load with that id')
+        return loads
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:
