@@ -7,7 +7,7 @@ from typing import Any
 
 from wattahead.discovery.candidates import Candidate
 from wattahead.discovery.survey import Survey
-from wattahead.inputs.payloads import numeric_fields
+from wattahead.inputs.payloads import BadPayload, numeric_fields, to_online
 from wattahead.inputs.units import UNITS, find_unit
 from wattahead.settings.meters import MeterRole
 from wattmodels.types import Json
@@ -19,6 +19,8 @@ _LONG_KEYS = {
     "unit_of_meas": "unit_of_measurement",
     "avty_t": "availability_topic",
     "avty": "availability",
+    "pl_avail": "payload_available",
+    "pl_not_avail": "payload_not_available",
     "t": "topic",
     "dev": "device",
     "o": "origin",
@@ -106,8 +108,9 @@ def _sensor(sensor: Json, label: str) -> Iterator[Candidate]:
     unit = _usable_unit(label, sensor.get("device_class"), sensor.get("unit_of_measurement"))
     if unit is None:
         return
-    listed = [_expanded(each)["topic"] for each in reversed(sensor.get("availability", []))]  # the bridge comes first
-    availability = tuple(map(full, [sensor["availability_topic"]] if "availability_topic" in sensor else listed))
+    listed = [_expanded(each) for each in reversed(sensor.get("availability", []))]  # the bridge comes first
+    entries = [sensor | {"topic": sensor["availability_topic"]}] if "availability_topic" in sensor else listed
+    availability = tuple(full(each["topic"]) for each in entries if _has_known_words(each))
     template = str(sensor.get("value_template") or "{{value}}").strip()
     field, sent_unit = _read_template(template, unit)
     yield Candidate(
@@ -119,6 +122,15 @@ def _sensor(sensor: Json, label: str) -> Iterator[Candidate]:
         availability=availability,
         caveat=None if sent_unit else f"set `field` and `unit` to match its template, {template[:80]}",
     )
+
+
+def _has_known_words(availability: Json) -> bool:
+    """A sensor may choose its own words for online and offline."""
+    words = (availability.get("payload_available", "online"), availability.get("payload_not_available", "offline"))
+    try:
+        return tuple(map(to_online, words)) == (True, False)
+    except BadPayload:
+        return False
 
 
 def _read_template(template: str, unit: str) -> tuple[str | None, str | None]:

@@ -29,9 +29,11 @@ _TWO_WAY = (
 _TWO_WAY_FIELDS = {"electricity_currently_delivered": "electricity_currently_returned", "data.P": "data.PO"}
 _WHOLE_SYSTEMS = ("Victron Venus", "evcc", "OpenDTU", "DSMR-reader", "amsreader")  # the rest of theirs are parts
 _POWER_NAME = re.compile(
-    r"(?:(?!.*(?:apparent|aprt|reactive|max|min_|limit|peak|tx))\w*_)?(?:power|watts?|leistung)(?:_?(?:curr?|l?\d))?",
+    r"(?:(?!.*(?:apparent|aprt|reactive|max|min_|limit|peak|rated|nominal|target|tx|transmit))\w*_)?"
+    r"(?:power|watts?|leistung)(?:_?(?:curr?|l?\d))?(?:_(?:w|watts?|(?P<kilo>kw)))?",
     re.IGNORECASE,
 )
+_WORD_BREAK = re.compile(r"-|(?<=[a-z])(?=[A-Z])(?<!_k)")
 
 
 def overheard(survey: Survey) -> Iterator[Candidate]:
@@ -78,24 +80,29 @@ def _of_topic(survey: Survey, topic: str) -> Iterator[Candidate]:
     if dialect.name == "Shelly Gen2+":
         yield from _shelly(survey, topic)
     elif dialect.name in ("Shelly Gen1", "Z-Wave JS UI"):
-        yield Candidate(label, (topic,), role="mains" if "/emeter/0/" in topic else None)
+        is_sum = topic.endswith("/relay/power") and f"{topic.removesuffix('power')}0/power" in survey.topics
+        if not is_sum:
+            yield Candidate(label, (topic,), role="mains" if "/emeter/0/" in topic else None)
     elif channels := [field for field in numbers if re.fullmatch(r"ENERGY\.Power(?:\.\d)?", field)]:
         yield from (Candidate(f"{label} {field[13:]}", (topic,), field) for field in tasmota_channels(channels))
     elif "" in numbers:
         name = topic.removesuffix("/state").rpartition("/")[2]
         described = f"{topic.removesuffix('state')}unit_of_measurement" in survey.topics
-        if _is_power(name, dialect.name) and not described and not is_own_entity(name):
-            yield Candidate(label, (topic,))
+        if (unit := _power_unit(name, dialect.name)) and not described and not is_own_entity(name):
+            yield Candidate(label, (topic,), unit=unit)
     else:
         for field in numbers:
             key = field.rpartition(".")[2]
-            if _is_power(key, dialect.name):
+            if unit := _power_unit(key, dialect.name):
                 is_sml = dialect.name == "Tasmota" and any("total_in" in each.lower() for each in numbers)
-                yield Candidate(f"{label} {key}", (topic,), field, role="grid" if is_sml else None)
+                yield Candidate(f"{label} {key}", (topic,), field, unit, role="grid" if is_sml else None)
 
 
-def _is_power(name: str, dialect: str) -> bool:
-    return bool(_POWER_NAME.fullmatch(name.replace("-", "_")) or (dialect == "emonHub" and re.fullmatch(r"P\d+", name)))
+def _power_unit(name: str, dialect: str) -> str | None:
+    """None unless the name is one of power, such as "activePower" or "power_kw"."""
+    if match := _POWER_NAME.fullmatch(_WORD_BREAK.sub("_", name)):
+        return "kW" if match["kilo"] else "W"
+    return "W" if dialect == "emonHub" and re.fullmatch(r"P\d+", name) else None
 
 
 def _shelly(survey: Survey, topic: str) -> Iterator[Candidate]:

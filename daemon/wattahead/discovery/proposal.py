@@ -79,7 +79,11 @@ def _slug(label: str) -> str:
 
 
 def _name(label: str, role: str | None) -> str:
-    name = re.sub(r"(?:^|_)(?:current_|active_)?power(?=_|$)", "", _slug(label)).strip("_")[:56] or role or "meter"
+    name = (
+        re.sub(r"(?:^|_)(?:current_?|active_?)?power(?:_?k?w)?(?=_|$)", "", _slug(label)).strip("_")[:56]
+        or role
+        or "meter"
+    )
     return f"{name}_meter" if name in ("total", "base") else name
 
 

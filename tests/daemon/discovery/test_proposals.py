@@ -140,3 +140,23 @@ ANYTHING = st.recursive(
 @given(st.dictionaries(st.sampled_from(["name", "stat_t", "val_tpl", "avty", "dev", "cmps", "~", "o"]), ANYTHING))
 def test_no_announcement_breaks_the_config(keys):
     assert len(discovered(sensor(**keys) | {"z/bridge/devices": [keys], "tasmota/discovery/x/config": keys})) <= 1
+
+
+@pytest.mark.parametrize(
+    ("key", "unit"),
+    [("activePower", None), ("power_w", None), ("powerW", None), ("power_kW", "kW"), ("power_kw", "kW")],
+)
+def test_a_name_of_power_may_hold_capitals_and_a_unit(key, unit):
+    for messages in ({"oven": {key: 2, "powerFactor": 1, "transmit_power": 9, "minPower": 0}}, {f"oven/{key}": "2"}):
+        assert {name: keys.get("unit") for name, keys in discovered(messages).items()} == {"oven": unit}
+
+
+@pytest.mark.parametrize(("words", "kept"), [(("Online", "Offline"), True), (("up", "down"), False), ("01", False)])
+def test_an_availability_topic_is_taken_only_if_its_words_are_understood(words, kept):
+    oven = discovered(sensor(avty_t="oven/a", pl_avail=words[0], pl_not_avail=words[1]))["oven"]
+    assert ("availability_topic" in oven) == kept
+
+
+def test_the_sum_of_a_shellys_relays_is_not_counted_again():
+    assert len(discovered({f"shellies/two/relay/{part}power": "4" for part in ("", "0/", "1/")})) == 2
+    assert len(discovered({"shellies/two/relay/power": "4"})) == 1
