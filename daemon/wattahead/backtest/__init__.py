@@ -12,7 +12,6 @@ from wattahead.history_files import ImportedHistory, ReadOptions, read_history
 from wattahead.settings import Settings
 from wattmodels.history import History
 from wattmodels.localtime import Calendar
-from wattmodels.recording.layout import BASE, TOTAL
 from wattmodels.recording.plain import plain_meters
 from wattmodels.types import HomeSpec
 
@@ -29,12 +28,12 @@ def read_home(
         return spec, read_history(file, timezone=spec.calendar.zone, options=options, meters=settings.meters)
     assert zone is not None
     imported = read_history(file, timezone=zone, options=options)
-    for name in {TOTAL, BASE}.intersection(imported.history.names):
-        raise UserError(f"{file}: `{name}` is the name of a derived series. Rename it, as in --map {name}=mains.")
-    if sources := [f"`{name}`" for name in imported.history.names if name in _SOURCE_ROLES]:
-        note = f"Taken for appliances: {', '.join(sources)}. For a right `total`, give each its role in a --config."
-        imported = replace(imported, summary=f"{imported.summary}\n{note}")
-    return HomeSpec(plain_meters(imported.history.names), Calendar(zone)), imported
+    meters, lines = plain_meters(imported.history.names), [imported.summary]
+    if sources := [f"`{name}`" for name in imported.history.names if name.lower() in _SOURCE_ROLES]:
+        lines += [f"Taken for appliances: {', '.join(sources)}. For a right `total`, give each its role in a --config."]
+    elif all(meter.role != "mains" for meter in meters):
+        lines += ["No column is `mains`, so `total` adds up the appliances. If one is, give --map SOURCE=mains."]
+    return HomeSpec(meters, Calendar(zone)), replace(imported, summary="\n".join(lines))
 
 
 def backtest(request: Request, spec: HomeSpec, history: History, source: str, out: Path, progress: bool = True) -> str:

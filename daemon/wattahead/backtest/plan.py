@@ -2,20 +2,18 @@
 
 import difflib
 import importlib.util
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
 from pathlib import Path
 
 from wattahead.errors import UserError
+from wattahead.settings.model import LOAD_ID
 from wattmodels.forecasters.registry import BLEND, MODEL_NAMES
 from wattmodels.history import History
 from wattmodels.localtime import DAY_MIN, HOUR_MIN
 from wattmodels.recording.layout import Layout
 from wattmodels.types import HORIZONS, HomeSpec, Horizon
-
-_DISCOVERED_ID = re.compile(r"load_\d+")
 
 
 @dataclass(frozen=True)
@@ -43,9 +41,11 @@ class Request:
 
 
 def plan(request: Request, spec: HomeSpec, history: History) -> Plan:
+    if all(meter.role == "temperature" or meter.name not in history.names for meter in spec.meters):
+        raise UserError("The file has no power meter to forecast.")
     layout = Layout.of(spec)
     loads = [load.name for load in spec.loads.values()]
-    named = [name for name in request.meters or () if not _DISCOVERED_ID.fullmatch(name)]
+    named = [name for name in request.meters or () if not LOAD_ID.fullmatch(name)]
     _require_known("--meters", named, [*layout.published, *loads])
     _require_known("--models", request.models, MODEL_NAMES)
     _require_known("--horizons", request.horizons, HORIZONS)

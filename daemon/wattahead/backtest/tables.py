@@ -24,6 +24,10 @@ _HEADERS = {
 _WORDS = ("false", "true")
 
 
+def table_paths(folder: Path) -> dict[str, Path]:
+    return {name: folder / f"{name}.csv" for name in _HEADERS}
+
+
 class Tables(ExitStack):
     def __init__(self, folder: Path) -> None:
         super().__init__()
@@ -31,7 +35,7 @@ class Tables(ExitStack):
 
     def __enter__(self) -> Self:
         self._folder.mkdir(parents=True, exist_ok=True)
-        paths = {name: self._folder / f"{name}.csv" for name in _HEADERS}
+        paths = table_paths(self._folder)
         self._files = {
             name: self.enter_context(path.open("w", encoding="utf-8", newline="")) for name, path in paths.items()
         }

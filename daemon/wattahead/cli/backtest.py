@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from wattahead.cli.history_options import history_options, zone_of
-from wattahead.cli.options import cluster_options, home_option, refuse_flags, settings_of
+from wattahead.cli.options import NumberRange, cluster_options, home_option, refuse_flags, settings_of
 from wattahead.errors import UserError
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def _names(_context: click.Context, option: click.Parameter, text: str | None) -
 @click.option("--models", metavar="A,B", callback=_names, default="blend", show_default=True)
 @click.option("--horizons", metavar="A,B", callback=_names, default="next,day", show_default=True)
 @click.option("--day-step", type=click.Choice(["15", "30", "60"]), help="Minutes. [default: 15]")
-@click.option("--retrain-days", type=click.FloatRange(0, 36_500, min_open=True), default=7, show_default=True)
+@click.option("--retrain-days", type=NumberRange(0, 36_500, min_open=True), default=7, show_default=True)
 @click.option("--unplug", metavar="A,B", callback=_names, default="", help="Estimate these from the mains.")
 @click.option("--lean", is_flag=True, help="Use the smaller models of a fleet.")
 @click.option("--config", "-c", metavar="FILE", type=Path, help="Take the meters' roles and kinds from this config.")
@@ -60,6 +60,7 @@ def command(
     """
     from wattahead.backtest import backtest, read_home
     from wattahead.backtest.plan import Request
+    from wattahead.backtest.tables import table_paths
     from wattahead.fleet.backtests import Setup
 
     if timezone is None and config is None:
@@ -74,6 +75,9 @@ def command(
         )
         return
     refuse_flags("is for a folder of history files", scheduler=scheduler, workers=workers)
+    outputs = {path.resolve() for path in table_paths(out).values()}
+    if overwritten := [path for path in (file, flags["at"]) if path and path.resolve() in outputs]:
+        raise UserError(f"The results would overwrite {overwritten[0]}. Choose another --out.")
     spec, imported = read_home(file, timezone, read_options, settings_of(config, home) if config else None)
     click.echo(imported.summary, err=True)
     click.echo(backtest(Request(**flags), replace(spec, **changes), imported.history, file.name, out))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from wattahead.checking import Finding
-from wattahead.cli.options import config_option
+from wattahead.cli.options import NumberRange, config_option
 from wattahead.errors import UserError
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _COLOURS = {"ok": "green", "warn": "yellow", "FAIL": "red"}
 @click.command("check")
 @config_option
 @click.option(
-    "--seconds", type=click.FloatRange(0, 3600), default=35, show_default=True, help="How long to wait for the meters."
+    "--seconds", type=NumberRange(0, 3600), default=35, show_default=True, help="How long to wait for the meters."
 )
 def command(settings: Settings, seconds: float) -> None:
     """Test the config, the broker, each meter and the database.

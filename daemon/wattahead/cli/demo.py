@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import click
 
 from wattahead.cli.history_options import history_options, zone_of
+from wattahead.cli.options import NumberRange
 from wattahead.errors import UserError
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 @click.command("demo")
 @click.option("--history", metavar="FILE", type=Path, help="Move this file to the present. [default: a simulated home]")
-@click.option("--minutes", metavar="N", type=click.FloatRange(min=0), help="Stop after this long. [default: on Ctrl-C]")
+@click.option("--minutes", metavar="N", type=NumberRange(min=0), help="Stop after this long. [default: on Ctrl-C]")
 @click.option("--timezone", metavar="ZONE", callback=zone_of, help="The home's. [default: this machine's]")
 @history_options
 def command(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from wattahead.cli.options import config_path_option
+from wattahead.cli.options import NumberRange, config_path_option
 from wattahead.errors import UserError
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.option("--port", type=int, help="[default: 1883, or 8883 with --tls]")
 @click.option("--username", help="The password is asked for, unless WATTAHEAD_MQTT__PASSWORD holds it.")
 @click.option("--tls", is_flag=True, help="For your own certificates, give a --config with an [mqtt] section.")
-@click.option("--seconds", type=click.FloatRange(0, 3600), default=35, show_default=True, help="How long to listen.")
+@click.option("--seconds", type=NumberRange(0, 3600), default=35, show_default=True, help="How long to listen.")
 @config_path_option
 def command(config: Path | None, seconds: float, **connection: Any) -> None:
     """Find the meters on a broker, and print a config for them.

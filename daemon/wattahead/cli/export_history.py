@@ -39,7 +39,8 @@ def command(settings: Settings, file: Path) -> None:
         span = store.span()
         lines = plain_lines(lambda first, last: store.history(names, first, last), names, *(span or (0, 0)))
         _write(file, tqdm(lines, desc="Exporting", unit=" weeks", leave=False, disable=None))
-    written = f"{', '.join(names)} from {span_text(*span)}" if span else "only a header: the store is empty"
+    empty = f"only a header: the store in {settings.home.state_dir} is empty"
+    written = f"{', '.join(names)} from {span_text(*span)}" if span else empty
     click.echo(f"Wrote {written}.", err=str(file) == "-" or not file.is_file())
 
 

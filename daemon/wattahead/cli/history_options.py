@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from datetime import tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import click
 
@@ -37,10 +36,12 @@ def _mark(_context: click.Context, _option: click.Parameter, value: str | None) 
 
 
 def zone_of(_context: click.Context, _option: click.Parameter, name: str | None) -> tzinfo | None:
+    from wattahead.settings.zones import named_zone
+
     try:
-        return None if name is None else ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise click.BadParameter(f"{name!r} is not a time zone, such as UTC or Europe/London") from None
+        return None if name is None else named_zone(name)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
 
 
 _OPTIONS = {

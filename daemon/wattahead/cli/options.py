@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import math
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
@@ -13,6 +14,15 @@ if TYPE_CHECKING:
     from wattahead.settings import Settings
 
 DEFAULT_CONFIGS = (Path("wattahead.toml"), Path("/etc/wattahead/wattahead.toml"))
+
+
+class NumberRange(click.FloatRange):
+    """click lets NaN through any range."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return self.fail(f"{value!r} is not a number.", param, ctx) if math.isnan(number) else number
+
 
 config_path_option = click.option(
     "--config",

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from wattahead.cli.history_options import history_options
-from wattahead.cli.options import config_option
+from wattahead.cli.options import NumberRange, config_option
 
 if TYPE_CHECKING:
     from wattahead.history_files import ReadOptions
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 @config_option
 @click.option(
     "--speed",
-    type=click.FloatRange(min=0, min_open=True),
+    type=NumberRange(min=0, min_open=True),
     default=1.0,
     help="Minutes of the file per minute; inf is at once.  [default: 1]",
 )

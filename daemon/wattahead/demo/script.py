@@ -9,7 +9,6 @@ from wattahead.demo.simulated_home import METERS, simulate_home
 from wattahead.errors import UserError
 from wattmodels.history import History, Readings
 from wattmodels.localtime import DAY_MIN, HOUR_MIN, WEEK_MIN, Calendar
-from wattmodels.recording.layout import BASE, TOTAL
 from wattmodels.recording.plain import plain_meters
 from wattmodels.types import Floats, Meter
 
@@ -40,8 +39,6 @@ def simulated_script(now_min: int, zone: tzinfo) -> Script:
 
 def recorded_script(history: History, now_min: int, zone: tzinfo) -> Script:
     """A real record, moved so that one of its moments is now."""
-    for name in {TOTAL, BASE}.intersection(history.names):
-        raise UserError(f"`{name}` is the name of a derived series. Rename it, as in --map {name}=mains.")
     then_min = _moment_like(history, now_min, Calendar(zone))
     part = history.between(then_min - PAST_MIN, min(then_min + FUTURE_MIN, history.end_min))
     shift_min = now_min - then_min

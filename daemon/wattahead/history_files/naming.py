@@ -10,6 +10,7 @@ from wattahead.history_files.spool import RawSeries
 from wattahead.inputs.units import Unit, find_unit
 from wattahead.settings.meters import MeterSettings
 from wattahead.settings.section import SLUG_PATTERN
+from wattmodels.recording.layout import BASE, TOTAL
 from wattmodels.recording.plain import plain_meters
 from wattmodels.types import Role
 
@@ -103,6 +104,8 @@ def assign(
             twins = listed([parts[own][0].series, each])
             raise UserError(f"{twins} would both be the meter {own!r}; choose with --map SOURCE={own}")
         parts[own] = [Part(each, 1.0)]
+    if derived := [meter for meter in parts if meter.lower() in (TOTAL, BASE)]:
+        raise UserError(f"`{derived[0]}` is the name of a derived series; rename it, as in --map {derived[0]}=mains")
     if not parts:
         wanted = f"is a meter of the config ({', '.join(meters)})" if meters else "has a usable name"
         raise UserError(f"none of {listed(series)} {wanted}; say which is which with --map SOURCE=METER")

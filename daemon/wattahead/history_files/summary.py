@@ -48,11 +48,14 @@ def summarise(
             values = np.concatenate([values for values, _ in known])
             low_w, high_w = np.quantile(values, [0.001, 0.999]).tolist()  # a stray value is no wrong sign
             doubts = meter_doubts(meters[name], [low_w, high_w], max(-low_w, high_w), has_battery)
-            warnings += [f"{name}: {_ADVICE[kind].format(low=low_w, high=high_w, name=name)}" for kind in doubts]
+            kinds = ["export" if kind == "sign" and meters[name].role == "mains" else kind for kind in doubts]
+            warnings += [f"{name}: {_ADVICE[kind].format(low=low_w, high=high_w, name=name)}" for kind in kinds]
     return "\n".join([*lines, *notes, *warnings])
 
 
 _ADVICE = {
     "unit": "likely wrong unit: it runs from {low:.4g} to {high:.4g} W. See --unit.",
     "sign": "it goes down to {low:.0f} W. If its sign is reversed, use --map SOURCE=-{name}.",
+    "export": 'it goes down to {low:.0f} W. If the home exports, give it role = "grid" in the config; '
+    "if its sign is reversed, use --map SOURCE=-{name}.",
 }

@@ -119,10 +119,27 @@ def test_origins_may_come_from_a_spreadsheet(tmp_path, table):
     assert set(wrote["next"]["origin"]) == {ORIGIN, TEST_FROM}
 
 
-def test_a_grid_column_without_a_config_is_pointed_out(tmp_path, table):
-    result = invoke(tmp_path, table["2025-01-21T00:00Z":TEST_FROM].rename(columns={"mains": "grid"}), at=[])
+@pytest.mark.parametrize(
+    ("name", "solar_w", "note"),
+    [("Grid", 0, "Taken for appliances: `Grid`."), ("house", 0, "No column is `mains`"), ("mains", 900, '"grid"')],
+)
+def test_a_doubtful_role_is_pointed_out(tmp_path, table, name, solar_w, note):
+    result = invoke(tmp_path, (table["mains"]["2025-01-21T00:00Z":TEST_FROM] - solar_w).to_frame(name), at=[])
     assert result.exit_code == 0
-    assert "Taken for appliances: `grid`." in result.output
+    assert note in result.output
+
+
+def test_a_temperature_alone_is_refused(tmp_path, table):
+    result = invoke(tmp_path, pd.DataFrame({"outdoor_temp_c": 5}, table["2025-01-21":].index))
+    assert (result.exit_code, "no power meter" in result.output) == (2, True)
+
+
+def test_the_results_never_overwrite_the_history(tmp_path):
+    file, content = tmp_path / "day.csv", f"timestamp,mains\n{TEST_FROM},5\n"
+    file.write_text(content)
+    flags = ["--timezone", "utc", "--test-from", TEST_FROM, "--out", str(tmp_path)]
+    assert "would overwrite" in CliRunner().invoke(main, ["backtest", str(file), *flags]).output
+    assert file.read_text() == content
 
 
 @pytest.mark.parametrize(
@@ -135,6 +152,8 @@ def test_a_grid_column_without_a_config_is_pointed_out(tmp_path, table):
         (("--test-from", "2030-01-01"), None, "is outside the file"),
         (("--test-from", "yesterday"), None, "is not an ISO time"),
         (("--timezone", "Mars/Olympus"), None, "is not a time zone"),
+        (("--timezone", "London"), None, 'did you mean "Europe/London"?'),
+        (("--retrain-days", "nan"), None, "is not a number"),
         ((), [ORIGIN, "soon"], "line 2: 'soon' is not an ISO time"),
         ((), ["2025-01-21T11:00:00Z"], "is before --test-from"),
     ],

@@ -152,6 +152,7 @@ REFUSALS = {
     ),
     "two columns are named": table(header=("timestamp", "mains", "Mains")),
     "would both be the meter 'a_b'": table(header=("timestamp", "a b", "a.b")),
+    "`Total` is the name of a derived series": table(header=("timestamp", "Total", "fridge")),
     "give --date-order": "time,mains\n03/04/2025 10:00,5\n03/04/2025 10:01,5\n",
     "give --decimal": f"time;mains\n{iso(0)};1.234\n{iso(1)};950\n",
     "give --energy": series(enumerate([250] * 9), header="time,mains (Wh)"),
