@@ -153,6 +153,13 @@ class Listener:
         self.close()
 
 
+def retained(broker):
+    """What a newcomer is handed: payloads by topic."""
+    with Listener(broker.port) as newcomer:
+        newcomer.sync()
+        return {heard.topic: heard.payload for heard in newcomer.heard if heard.retained}
+
+
 class InfluxDB(_Server):
     """InfluxDB 1.x. `http` adds lines to its [http] section."""
 

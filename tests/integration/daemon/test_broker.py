@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support.daemon import START_MIN, minute_of
-from tests.support.servers import Listener, Mosquitto, wait_until
+from tests.support.servers import Listener, Mosquitto, retained, wait_until
 
 PASSWORD = "correct-horse-battery"
 
@@ -38,11 +38,9 @@ def test_a_restart_is_a_gap_and_a_replayed_value_is_no_sample(new_daemon, tmp_pa
         daemon.thaw()
         daemon.wait_connected()
 
-        with Listener(broker.port) as newcomer:
-            newcomer.sync()
-            retained = {heard.topic: heard.payload for heard in newcomer.heard if heard.retained}
-        assert retained["wattahead/home/status"] == b"online"
-        assert {f"wattahead/home/meters/total/{leaf}" for leaf in ("state", "alerts", "next", "day")} <= set(retained)
+        held = retained(broker)
+        assert held["wattahead/home/status"] == b"online"
+        assert {f"wattahead/home/meters/total/{leaf}" for leaf in ("state", "alerts", "next", "day")} <= set(held)
 
         for _ in range(15):
             daemon.play({"washer": [0]})
@@ -53,6 +51,40 @@ def test_a_restart_is_a_gap_and_a_replayed_value_is_no_sample(new_daemon, tmp_pa
     assert mains_w[:5] == pytest.approx(2999.5)
     assert np.isnan(mains_w[5:-1]).all()
     assert mains_w[-1] == 400
+
+
+def test_an_outage_is_a_gap_even_for_a_meter_that_reports_only_changes(new_daemon, mosquitto):
+    daemon = new_daemon().start()
+    daemon.send(washer=2000)
+    daemon.advance(120)
+    mosquitto.stop()
+    daemon.wait_connected(False)
+    daemon.advance(180)
+    washer_w = daemon.stored(START_MIN, daemon.now_min)["washer"]
+    assert np.array_equal(washer_w, [2000, 2000, np.nan, np.nan, np.nan], equal_nan=True)
+
+
+def test_what_does_not_fit_the_inbox_is_counted_and_frees_its_room(new_daemon):
+    daemon = new_daemon(patch="import wattahead.service.link as link; link.MAX_INBOX_BYTES = 1000").start()
+    daemon.listener.publish("meter/washer", " " * 1000 + "5")
+    daemon.wash(10)
+    assert (daemon.health()["dropped"], daemon.health()["received"]) == ({"inbox_full": 1}, 20)
+
+
+def test_home_assistant_is_told_again_when_it_starts_and_a_removed_meter_leaves_nothing(new_daemon, mosquitto):
+    daemon, config = new_daemon(homeassistant={"enabled": True}).start(), "homeassistant/device/+/washer/config"
+    daemon.wash(2, watts=0)
+    announced = len(daemon.listener.on(config))
+    daemon.listener.publish("homeassistant/status", "online")
+    daemon.wash(2, watts=0)
+    assert len(daemon.listener.on(config)) == announced + 1
+
+    daemon.stop()
+    assert any("/meters/washer/" in topic for topic in retained(mosquitto))
+    del daemon.tables["meters"]["washer"]
+    daemon.configure()
+    daemon.start().play({"mains": [200]})
+    assert [topic for topic in retained(mosquitto) if "washer" in topic] == []
 
 
 def test_a_broker_that_hangs_delays_no_minute_and_loses_no_event(new_daemon, mosquitto):

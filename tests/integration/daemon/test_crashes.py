@@ -142,3 +142,15 @@ def test_a_kill_loses_at_most_the_open_minute_and_nothing_is_sent_twice_differen
         for series, _ in points
     ) == len(announced)
     print(f"{kills} kills in {len(stored_w)} minutes: {len(lost)} lost, {len(announced)} events, {len(points)} points")
+
+
+def test_a_crash_revises_nothing_that_was_published_before_a_meter_was_found_dead(new_daemon):
+    daemon = new_daemon(meters={"washer": {"kind": "washer", "stale_after_s": 600}}, start_min=START_MIN + 10).start()
+    daemon.play({"washer": [0, 2000]})
+    daemon.play({"washer": [np.nan] * 30})
+    before = [daemon.last(f"meters/washer/{leaf}") for leaf in ("state", "alerts")]
+    assert before[1]["active"] == ["stale"]
+    assert np.isnan(daemon.stored(START_MIN + 12, daemon.now_min)["washer"]).all()
+    daemon.kill()
+    daemon.start()
+    assert [daemon.last(f"meters/washer/{leaf}") for leaf in ("state", "alerts")] == before

@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.daemon import START_MIN, minute_of, wattahead, write_history
 from tests.support.homes import real_history
-from tests.support.servers import Listener, wait_until
+from tests.support.servers import retained, wait_until
 from wattmodels.history import History
 from wattmodels.localtime import DAY_MIN, HOUR_MIN, WEEK_MIN
 
@@ -139,10 +139,9 @@ def test_with_only_a_mains_it_finds_appliances_and_publishes_the_three_core_mode
     load = min(loads)
     daemon.configure(loads={load: {"name": "kettle"}}, training={"every_days": 0})
     daemon.reload()
-    with Listener(daemon.broker.port) as newcomer:
-        newcomer.sync()
-        assert newcomer.on("wattahead/home/meters/kettle/next")
-        assert not newcomer.on(f"wattahead/home/meters/{load}/#")
+    topics = retained(daemon.broker)
+    assert "wattahead/home/meters/kettle/next" in topics
+    assert not any(f"/meters/{load}/" in topic for topic in topics)
 
 
 def test_there_is_a_forecast_from_the_first_minute_and_bad_payloads_are_counted(new_daemon):

@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.daemon import START_MIN, minute_of
 from tests.support.receiver import Receiver
-from tests.support.servers import free_port, wait_until
+from tests.support.servers import free_port, retained, wait_until
 
 
 def test_on_the_real_clock_it_tells_systemd_refuses_a_twin_and_ends_cleanly(trained, tmp_path, monkeypatch):
@@ -54,6 +54,7 @@ def test_a_killed_daemon_is_offline_by_its_will_and_its_files_are_private(traine
     trained.start().wash(1)
     trained.kill()
     trained.listener.wait_for("wattahead/home/status", lambda heard: heard.payload == b"offline")
+    assert retained(trained.broker)["wattahead/home/status"] == b"offline"
     modes = {
         path.name: stat.S_IMODE(path.stat().st_mode) for path in (trained.state_dir, *trained.state_dir.rglob("*"))
     }
@@ -81,6 +82,16 @@ def test_sighup_applies_a_good_config_and_keeps_the_old_one_for_a_bad_one(new_da
     assert daemon.last("meters/oven/state")["power_w"] == 1500
     assert daemon.last("meters/washer/state")["elapsed_min"] == 6
     assert len(daemon.heard("meters/washer/event")) == 1
+
+
+def test_a_reload_of_the_meters_fetches_their_retained_availability_again(new_daemon):
+    daemon = new_daemon(meters={"mains": {"role": "mains", "availability_topic": "meter/link"}}).start()
+    daemon.listener.publish("meter/link", "offline", retain=True)
+    daemon.configure(meters={"oven": {"topic": "meter/oven"}})
+    daemon.advance(60)
+    daemon.reload()
+    daemon.advance(60)
+    assert daemon.last("health")["meters"]["mains"]["status"] == "offline"
 
 
 def test_a_reload_as_a_minute_ends_costs_influxdb_no_point(new_daemon, influxdb):
@@ -139,6 +150,16 @@ def test_a_jump_of_the_clock_is_no_passing_of_time(new_daemon, influxdb, jump_mi
     rows = influxdb.query("SELECT power_w FROM power WHERE meter = 'washer'")
     assert [row["power_w"] for row in rows[:12]] == first_w.tolist()
     assert len(rows) == 12 + 7 + min(jump_min, 0)
+
+
+def test_an_event_in_minutes_that_come_again_is_not_announced_again_after_a_crash(new_daemon):
+    daemon = new_daemon(start_min=START_MIN + 10).start()
+    daemon.wash(20, watts=0)
+    daemon.jump(-15 * 60)
+    daemon.wash(6)
+    daemon.kill()
+    daemon.start().wash(6)
+    assert [event["kind"] for event in daemon.heard("meters/washer/event")] == ["started"]
 
 
 def test_a_start_in_1970_waits_for_the_clock_and_stores_nothing(trained):

@@ -3,10 +3,13 @@
 import os
 import re
 import signal
+from pathlib import Path
 
 from tests.support.daemon import START_MIN, minute_of, write_history
 from tests.support.servers import wait_until
 from wattahead.demo.simulated_home import simulate_home
+from wattahead.store.snapshots import read_snapshot
+from wattmodels.home import checkpoint_min
 from wattmodels.localtime import DAY_MIN
 
 SOON = {"every_days": 1, "at": "12:01"}
@@ -66,6 +69,17 @@ def test_the_trainer_gives_way_to_the_daemon(trained):
     wait_until(lambda: os.getpriority(os.PRIO_PROCESS, trainer) > os.getpriority(os.PRIO_PROCESS, daemon))
     assert os.getsid(trainer) == os.getsid(daemon)  # Linux weighs niceness only within a session
     assert os.getpgid(trainer) != os.getpgid(daemon)
+
+
+def test_the_trainer_is_given_the_latest_alerts_but_no_secret(trained):
+    trained.configure(training=SOON)
+    trained.environment = {"WATTAHEAD_WEB__TOKEN": "0123456789abcdef"}
+    trained.patch = "import sys, time; 'wattahead.training.child' in sys.orig_argv and time.sleep(9999)"
+    trained.start().wash(1)
+    environment = Path(f"/proc/{wait_until(trained.trainer_pid)}/environ")
+    assert b"0123456789abcdef" not in wait_until(environment.read_bytes)
+    assert checkpoint_min(read_snapshot(trained.state_dir / "checkpoint.npz").snapshot) == trained.now_min
+    trained.stop()
 
 
 def test_a_stalled_trainer_is_stopped_and_retries_back_off_even_across_restarts(trained):

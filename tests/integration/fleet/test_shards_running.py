@@ -5,16 +5,10 @@ import re
 from tests.support.daemon import START_MIN, minute_of
 from tests.support.fleet import Shard, write_fleet
 from tests.support.homes import history_of
-from tests.support.servers import Listener, wait_until
+from tests.support.servers import retained, wait_until
 from wattahead.fleet.shards import shard_of
 from wattahead.store import HistoryStore
 from wattmodels.localtime import DAY_MIN
-
-
-def retained(broker):
-    with Listener(broker.port) as listener:
-        listener.sync()
-        return {heard.topic for heard in listener.heard if heard.retained}
 
 
 def test_two_shards_split_the_homes_and_add_up_a_group(tmp_path, mosquitto):
@@ -53,7 +47,7 @@ def test_two_shards_split_the_homes_and_add_up_a_group(tmp_path, mosquitto):
         second.wait_connected(False)
         mosquitto.start()
         second.wait_connected()
-        assert {f"wattahead/{home}/meters/total/day" for home in in_second} <= retained(mosquitto)
+        assert {f"wattahead/{home}/meters/total/day" for home in in_second} <= retained(mosquitto).keys()
 
 
 def test_homes_come_and_go_on_reload_and_only_erase_deletes(tmp_path, mosquitto):
@@ -67,7 +61,7 @@ def test_homes_come_and_go_on_reload_and_only_erase_deletes(tmp_path, mosquitto)
         shard.listener.publish("wattahead/erased/set/away", "OFF", retain=True)
         assert [problem.split(":")[0] for problem in shard.shard_health()["problems"]] == ["bad"]
         assert shard.latest("stays/health")["status"] == "ok"
-        before = retained(mosquitto)
+        before = retained(mosquitto).keys()
         own = {topic for topic in before if "/erased/" in topic or "wattahead_erased/" in topic}
         assert {topic.split("/")[0] for topic in own} == {"wattahead", "homeassistant"}
 
@@ -83,7 +77,7 @@ def test_homes_come_and_go_on_reload_and_only_erase_deletes(tmp_path, mosquitto)
         running = {home for home, health in healths.items() if minute_of(health["time"]) == shard.now_min}
         assert running == {"stays", "spoilt", "erased_2", "bad", "new"}
         assert {path.name for path in (folder / "state/homes").iterdir()} == running | {"removed"}
-        assert before - retained(mosquitto) == own | {"wattahead/groups/old/next", "wattahead/groups/old/day"}
+        assert before - retained(mosquitto).keys() == own | {"wattahead/groups/old/next", "wattahead/groups/old/day"}
         assert shard.latest("groups/all/next")["reported"] == 5
         assert ["old config is still in use" in each for each in shard.shard_health()["problems"]] == [True]
 
@@ -104,8 +98,19 @@ def test_a_home_whose_file_is_long_gone_is_erased_at_a_start(tmp_path, mosquitto
         (folder / "gone.toml").unlink()
         write_fleet(folder, mqtt=mqtt, fleet={"erase": "gone"})
         shard.start().minute()
-        assert retained(mosquitto) == {f"{shard.root}/status", f"{shard.root}/health"}
+        assert retained(mosquitto).keys() == {f"{shard.root}/status", f"{shard.root}/health"}
     assert not (folder / "state/homes/gone").exists()
+
+
+def test_a_stop_before_a_homes_turn_still_stores_the_minute_that_has_ended(tmp_path, mosquitto):
+    folder = write_fleet(tmp_path / "fleet", "a", mqtt={"port": mosquitto.port})
+    with Shard(folder, mosquitto) as shard:
+        shard.minute(a=100)
+        shard.advance(50)
+        assert minute_of(shard.latest("a/health")["time"]) == START_MIN + 1
+        assert shard.stop() == 0
+    with HistoryStore(folder / "state/homes/a") as store:
+        assert store.history(["mains"], START_MIN, START_MIN + 2).minutes.values.tolist() == [[100, 100]]
 
 
 def test_a_home_whose_training_fails_waits_behind_the_others(tmp_path, mosquitto):
