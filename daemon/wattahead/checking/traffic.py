@@ -39,7 +39,7 @@ class _Tap:
         try:
             value = self.source.read(decode(payload))
         except BadPayload as error:
-            self.problem = f"Cannot read {self.source.topic}: {error}."
+            self.problem = error.sentence(self.source.topic)
             return
         if value is not None:
             self.value, self.live = value, not retained and not math.isnan(value)

@@ -29,7 +29,11 @@ class Channel:
         self.online: dict[str, bool | None] = {}  # by availability topic, the device's own first
         self._settings = settings
         self._bins = MinuteBins()
-        self._rhythm = Rhythm(source.dialect.period_s, whole_home=settings.role in ("mains", "grid"))
+        self._rhythm = Rhythm(
+            source.dialect.period_s,
+            whole_home=settings.role in ("mains", "grid"),
+            beats_with_load=source.is_counter and source.dialect.on_change,
+        )
         self._reading = math.nan  # the last one; kept through a break
         self._unbroken = False  # have we listened, and has the device been up, ever since `heard_s`?
         self._expires_s = math.inf
@@ -65,6 +69,19 @@ class Channel:
         self._advance(at_s)
         if self.status == "live":
             self._hear(self._reading, at_s)
+
+    def keep_resting(self, at_s: float) -> None:
+        """Another part of the sum spoke. An idle phase or tariff that reports on change will not, for hours."""
+        self._advance(at_s)
+        reading = self._reading if self._retained is None or self.status == "live" else self._retained
+        may_rest = self.source.dialect.on_change and not self._rhythm.repeats_when_idle
+        reachable = self.status in ("live", "stale", "waiting") and False not in self.online.values()
+        if not (may_rest and reachable and self._is_idle(reading)) or math.isnan(reading):
+            return
+        if self.status != "live":
+            self._start_resting(reading, at_s)
+        self._reading, self.heard_s, self.status, self._retained = reading, at_s, "live", None
+        self._expires_s = at_s + self.limit_s
 
     def set_online(self, topic: str, online: bool | None, at_s: float) -> None:
         self._advance(at_s)
@@ -187,6 +204,9 @@ class Channel:
         self._hold(reading, at_s)
         self._hear(reading, at_s)
         self._unbroken = False
+
+    def _start_resting(self, reading: float, at_s: float) -> None:
+        self._bins.value = reading
 
     def _hold(self, reading: float, at_s: float) -> None:
         self._bins.value = reading

@@ -33,6 +33,10 @@ class CounterChannel(Channel):
     def _assume(self, reading: float, at_s: float) -> None:
         """A reading of unknown age is no base to count from."""
 
+    def _start_resting(self, reading: float, at_s: float) -> None:
+        self._counter = Counter()  # what it gained meanwhile belongs to the gap
+        self._bins.value, self._rate_w, self._rose_s, self._paid_by_s = 0.0, 0.0, at_s, -math.inf
+
     def _power_w(self) -> float:
         return self._rate_w
 

@@ -154,7 +154,7 @@ class MeterInputs:
         except BadPayload as error:
             self._drop(topic, error.cause, str(error))
             for meter, _ in route.readers:
-                meter.problem = f"Cannot read {topic}: {error}."
+                meter.problem = error.sentence(topic)
             return
         for meter, channel in route.readers:
             self._read(meter, channel, document, retained, at_s)
@@ -164,15 +164,18 @@ class MeterInputs:
             set_aside = channel.receive(document, retained, at_s)
         except BadPayload as error:
             self._drop(channel.source.topic, error.cause, str(error))
-            meter.problem = f"Cannot read {channel.source.topic}: {error}."
+            meter.problem = error.sentence(channel.source.topic)
             return
         if meter.problem and all(other.source.found for other in meter.channels):
             meter.problem = None
         if set_aside:
             self._dropped[set_aside] += 1
-        elif meter.settings.minus_topic and not retained:  # import is silent during export, yet it is one device
+        elif not retained and len(meter.channels) > 1:
             for other in meter.channels:
-                other.prove_alive(at_s)
+                if other.source.topic != channel.source.topic:
+                    other.keep_resting(at_s)
+                if meter.settings.minus_topic:  # import is silent during export, yet it is one device
+                    other.prove_alive(at_s)
 
     def _drop(self, topic: str, cause: str, detail: str) -> None:
         self._dropped[cause] += 1

@@ -21,6 +21,9 @@ class BadPayload(Exception):
         super().__init__(detail)
         self.cause = cause  # one of a few words, to count by
 
+    def sentence(self, topic: str) -> str:
+        return f"Cannot read {topic}: {self}."
+
 
 def decode(payload: bytes, max_bytes: int = MAX_PAYLOAD_BYTES) -> Any:
     """A JSON document, a float, or the text as it came."""

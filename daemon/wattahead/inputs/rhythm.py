@@ -19,16 +19,17 @@ _GAPS_BETWEEN_OUTAGES = 10  # silences that come closer than this are the rhythm
 class _Gaps:
     """The silences that followed readings at one level, idle or running."""
 
-    __slots__ = ("count", "even", "last_s", "longest_s", "repeats", "since_outage")
+    __slots__ = ("beats_with_load", "count", "even", "last_s", "longest_s", "repeats", "since_outage")
 
-    def __init__(self) -> None:
+    def __init__(self, beats_with_load: bool) -> None:
+        self.beats_with_load = beats_with_load
         self.count = self.repeats = self.even = 0
         self.since_outage = _GAPS_BETWEEN_OUTAGES
         self.last_s = self.longest_s = 0.0
 
     @property
     def timed(self) -> bool:
-        return self.repeats >= _REPEATS_TO_SUSPECT or self.even >= _EVEN_GAPS_TO_SUSPECT
+        return self.repeats >= _REPEATS_TO_SUSPECT or (self.even >= _EVEN_GAPS_TO_SUSPECT and not self.beats_with_load)
 
     def add(self, gap_s: float, repeated: bool) -> None:
         self.count += 1
@@ -48,12 +49,17 @@ class Rhythm:
 
     __slots__ = ("_burst_s", "_idle", "_running", "_shipped_period_s", "_whole_home")
 
-    def __init__(self, shipped_period_s: float | None, whole_home: bool) -> None:
+    def __init__(self, shipped_period_s: float | None, whole_home: bool, beats_with_load: bool) -> None:
+        """`beats_with_load`: a counter that reports on change ticks evenly under a steady load, with no timer."""
         self._shipped_period_s = shipped_period_s
         self._whole_home = whole_home  # never still for long, however it reports
         self._burst_s = 0.0
-        self._idle = _Gaps()
-        self._running = self._idle if whole_home else _Gaps()
+        self._idle = _Gaps(beats_with_load)
+        self._running = self._idle if whole_home else _Gaps(beats_with_load)
+
+    @property
+    def repeats_when_idle(self) -> bool:
+        return self._idle.repeats >= _REPEATS_TO_SUSPECT
 
     def period_s(self, idle: bool) -> float | None:
         """The longest ordinary silence; None for a sender that, for all we know, reports only on change."""

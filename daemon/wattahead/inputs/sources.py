@@ -45,7 +45,9 @@ class Source:
         value = to_number(raw) * self.unit.scale + self.unit.offset
         self.found = True
         if math.isinf(value) or (not self.is_counter and abs(value) > plausible_limit(self.unit)):
-            raise BadPayload("implausible", f"{repr(raw)[:40]} {self.unit.symbol} is implausible; is `unit` right?")
+            raise BadPayload(
+                "implausible", f"{repr(raw)[:40]} {self.unit.symbol} is implausible; check `unit` and `field`"
+            )
         return value
 
     def shows_no_use(self, document: Any) -> bool:

@@ -226,3 +226,42 @@ def test_a_shelly_that_sends_only_its_counter_is_known_to_be_idle(by_minute, wat
     feed = Feed(plug={"topic": "p/events/rpc"}).every(60, "p/events/rpc", [event] * 9).until(9)
     assert_array_equal(feed.kept("plug"), watts)
     assert feed.dropped == {}
+
+
+PARTS = ["ha/sensor/one/state", "ha/sensor/two/state"]
+
+
+def ticks(from_kwh, count):
+    """360 W, at one every 10 s."""
+    return [f"{from_kwh + tick / 1000:.3f}" for tick in range(1, count + 1)]
+
+
+def test_the_silent_tariff_of_a_sum_counts_as_unused():
+    feed = Feed(mains={"topic": PARTS, "unit": "kWh", "role": "mains"}).send(0, PARTS[1], "50", retained=True)
+    feed.every(10, PARTS[0], ticks(100, 720)).every(10, PARTS[1], ticks(50, 720), from_s=7200)
+    feed.every(10, PARTS[0], ticks(100.72, 720), from_s=14_400).until(400)
+    assert np.isfinite(feed.kept("mains")[:359]).all()
+    assert feed.kwh("mains") == pytest.approx(2.16, abs=0.005)
+    assert np.isnan(feed.kept("mains")[361:]).all()  # with every part silent, it is dead
+
+
+def test_what_the_parts_of_a_sum_gained_in_an_outage_is_no_spike():
+    feed = Feed(mains={"topic": PARTS, "unit": "kWh", "role": "mains"})
+    for from_s, from_kwh in ((0, 100), (7200, 105)):
+        for count, reading in enumerate(ticks(from_kwh, 120)):
+            feed.send(from_s + 10 * count, PARTS[0], reading).send(from_s + 10 * count + 2, PARTS[1], reading)
+    assert np.nanmax(feed.until(140).kept("mains")) == pytest.approx(720, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("second", "last_w"), [(["20", "21"] * 9 + ["0"], 500.5), (["20", "21"] * 9, NAN), (["0"] * 18, NAN)]
+)
+def test_a_silent_phase_rests_only_if_it_is_idle_and_has_no_timer(second, last_w):
+    feed = Feed(mains={"topic": PARTS, "role": "mains"}).every(10, PARTS[1], second)
+    feed.every(10, PARTS[0], ["500", "501"] * 400, from_s=600)
+    assert_allclose(feed.published("mains")[-1], last_w)
+
+
+def test_a_counter_that_reports_on_change_is_not_dead_after_a_steady_run():
+    feed = Feed(heater={"topic": PARTS[0], "unit": "kWh"}).every(10, PARTS[0], ticks(100, 180)).until(200)
+    assert (feed.kept("heater")[-1], feed.health("heater")["status"]) == (0, "live")

@@ -58,7 +58,7 @@ def test_keys_say_how_to_read(payload, keys, watts):
         ("12,5", {}, "not_a_number", "not a number"),
         ("inf", {}, "implausible", "infinite"),
         ('{"power": ' + "9" * 5000 + "}", {}, "implausible", "infinite"),
-        ("2147483647", {}, "implausible", "is `unit` right?"),
+        ("2147483647", {}, "implausible", "check `unit`"),
         ("85", {"role": "temperature"}, "implausible", "implausible"),
         ('{"V": 230, "SML": {"Power_curr": 3}}', {}, "no_field", "['SML.Power_curr', 'V']"),
         ("12", {"field": "a"}, "no_field", "remove `field`"),
