@@ -77,6 +77,7 @@ def test_check_says_how_to_mend_each_mistake(tmp_path, mosquitto, listener, infl
         "mains": ({"role": "mains"}, "0.45", 'set unit = "kW"'),
         "reversed": ({}, "-1800", "set invert = true"),
         "nested": ({}, {"SML": {"Power_curr": 3}}, "set `field` to one of ['SML.Power_curr']"),
+        "zoneless": ({"time_field": "Time"}, {"Time": "2026-03-09T18:41:00", "power": 4}, "time_field is ignored"),
         "misspelt": ({"topic": "meter/mispelt"}, "1", 'Did you mean "meter/misspelt"?'),
         "offline": ({"availability_topic": "up"}, None, "up says that it is offline"),
         "quiet": ({}, None, "only a retained one"),

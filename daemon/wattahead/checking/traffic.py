@@ -32,16 +32,19 @@ class _Tap:
     sign: float
     value: float = math.nan
     live: bool = False
+    dated: bool = False
     problem: str | None = None
     availability: tuple[str, ...] = ()
 
     def hear(self, payload: bytes, retained: bool) -> None:
         try:
-            value = self.source.read(decode(payload))
+            document = decode(payload)
+            value = self.source.read(document)
         except BadPayload as error:
             self.problem = error.sentence(self.source.topic)
             return
         if value is not None:
+            self.dated = self.source.own_time_s(document) is not None
             self.value, self.live = value, not retained and not math.isnan(value)
             self.problem = (
                 f"{self.source.topic} says that it has no value. Is the device on?" if math.isnan(value) else None
@@ -123,6 +126,8 @@ class TrafficCheck:
         unit = next((find_unit(each.unit or "") for each in on_topic if each.field == source.field), None)
         if unit and unit != source.unit:
             yield Finding("FAIL", name, f'Wrong unit: the device announces {unit.symbol}. Set unit = "{unit.symbol}".')
+        if (field := self._settings.meters[name].time_field) and tap.live and not tap.dated:
+            yield Finding("warn", name, f'"{field}" holds no epoch or ISO time with a zone, so time_field is ignored.')
         for topic in self._settings.meters[name].availability_topic or ():
             if self._online.get(topic) is None:
                 yield Finding("warn", name, f"{topic} says neither online nor offline. Check availability_topic.")

@@ -129,7 +129,9 @@ class Interpreter:
         steps = np.diff(values[np.isfinite(values)])
         mean_w = 3.6e6 * float(steps[steps > 0].sum()) / max(float(np.ptp(times_s)), 1.0)
         if self._energy == "interval" or mean_w > _MOST_MEAN_W:
-            raise UserError(f"{series.name!r} seems to be energy, but names no unit; give --unit Wh or --unit kWh")
+            raise UserError(
+                f"{series.name!r} rises like energy, but names no unit; give --unit Wh or --unit kWh (or W)"
+            )
         self.notes.append(f"{series.name!r} names no unit. It rises like a counter in kWh, and is read so (--unit).")
         return KILOWATT_HOUR
 
