@@ -24,15 +24,29 @@ SAMPLE = DEPLOY / "wattahead.toml"
 UNIT = (DEPLOY / "systemd/wattahead.service").read_text()
 
 
+def installed_here(unit_text):
+    """`verify` looks for the program."""
+    return unit_text.replace("/opt/wattahead/bin", str(Path(sys.executable).parent))
+
+
 def analyze(tmp_path, *arguments):
-    """On a copy whose program exists, since `verify` looks for it."""
     unit = tmp_path / "wattahead.service"
-    unit.write_text(UNIT.replace("/opt/wattahead/bin", str(Path(sys.executable).parent)))
+    unit.write_text(installed_here(UNIT))
     return subprocess.run(["systemd-analyze", *arguments, unit], capture_output=True, text=True, check=False)
 
 
 def test_systemd_finds_no_fault_in_the_unit(tmp_path):
     verdict = analyze(tmp_path, "verify", "--recursive-errors=no")
+    assert (verdict.returncode, verdict.stdout, verdict.stderr) == (0, "", "")
+
+
+def test_systemd_finds_no_fault_in_a_shards_unit(tmp_path):
+    (tmp_path / "wattahead@.service.d").mkdir()
+    drop_in = (DEPLOY / "fleet/shard.conf").read_text()
+    for name, text in (("wattahead@.service", UNIT), ("wattahead@.service.d/shard.conf", drop_in)):
+        (tmp_path / name).write_text(installed_here(text))
+    command = ["systemd-analyze", "verify", "--recursive-errors=no", tmp_path / "wattahead@2.service"]
+    verdict = subprocess.run(command, capture_output=True, text=True, check=False)
     assert (verdict.returncode, verdict.stdout, verdict.stderr) == (0, "", "")
 
 
