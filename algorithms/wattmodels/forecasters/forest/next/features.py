@@ -13,6 +13,7 @@ from wattmodels.localtime import DAY_MIN, HOUR_MIN, Calendar, weekday_of
 from wattmodels.types import Array, Bools, Floats, Ints
 
 LOOKBACK_MIN = DAY_MIN
+LEVEL_AND_CLOCK = [0, 4, -4, -3, -2, -1]  # columns: the last reading, the mean of 15 minutes, and the clock
 _MEANS_MIN = np.array([5, 15, 30, 60, 120, 360, LOOKBACK_MIN])
 _LONGEST_CYCLE_MIN = 6 * HOUR_MIN
 _LOW_PAUSE_MIN, _HIGH_PAUSE_MIN = 15, 60  # a soak within a wash; the time between two heatings of one wash

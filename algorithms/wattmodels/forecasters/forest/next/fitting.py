@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
-from wattmodels.forecasters.forest.next.features import LOOKBACK_MIN, describe
+from wattmodels.forecasters.forest.next.clockwork import runs_by_clock
+from wattmodels.forecasters.forest.next.features import LEVEL_AND_CLOCK, LOOKBACK_MIN, describe
 from wattmodels.forecasters.forest.next.library import Library, Size
 from wattmodels.forecasters.forest.next.traces import Trace
 from wattmodels.localtime import DAY_MIN, HOUR_MIN, Calendar
@@ -16,13 +18,17 @@ from wattmodels.types import NEXT_MIN, Floats, Ints
 _MIN_MOMENTS = 6 * HOUR_MIN
 _KNOWN_BEFORE_MIN = 10  # just after a gap, the features describe the gap
 _MIN_LEAF = 4  # a dishwasher would like fewer, and a noisy mains more
-# Trees that differ average better. They take turns at the way of splitting (with the share of features tried)...
-_SPLITTERS = (("random", 0.4), ("best", 0.12))
-_LEAD_DECAYS_MIN = (16, 50, 120)  # ...and at how soon they stop caring about later leads
+_LEAD_DECAYS_MIN = (16, 50, 120)  # the trees take turns at how soon they stop caring about later leads
 _BUCKET_EDGES_MIN = np.array([0, 2, 5, 10, 16, 23, 31, 40, 50, 62, 90, 130, NEXT_MIN])
 _COMPRESSION = 0.95  # a power of the watts: one would suit the mean, a half the quantiles
 _SHAPES = 6  # the time to grow a tree rises with the number of its outputs
 _ACTIVITY_BOOST = 6  # about six in seven draws go by activity, and the others evenly
+
+
+class _Kind(NamedTuple):
+    features: Floats
+    splitter: str
+    tried: float  # the share of the features, at each split
 
 
 def fit_library(trace: Trace, calendar: Calendar, size: Size, rng: np.random.Generator) -> Library | None:
@@ -35,7 +41,8 @@ def fit_library(trace: Trace, calendar: Calendar, size: Size, rng: np.random.Gen
     marks_w = _marks_w(known_w)
     moments = _draw_moments(np.abs(watts - np.median(known_w)), usable + LOOKBACK_MIN, size.moments, rng)
     features = describe(watts[None], marks_w[None], moments, trace.end_min - len(watts) + moments, calendar)
-    trees, members = _grow(features, _future_shapes(watts - marks_w[0], moments), size, rng)
+    kinds = _kinds(features, runs_by_clock(trace, calendar))
+    trees, members = _grow(kinds, _future_shapes(watts - marks_w[0], moments), size, rng)
     record, unit_w = _coded(watts) if size.coded else _quantised(watts)
     if size.coded:
         trees = replace(trees, threshold=trees.threshold.astype(np.float16))
@@ -93,12 +100,21 @@ def _future_shapes(above_floor_w: Floats, moments: Ints) -> Floats:
     return np.asarray(weighted @ np.linalg.eigh(weighted.mT @ weighted).eigenvectors[..., -_SHAPES:])
 
 
-def _grow(features: Floats, shapes: Floats, size: Size, rng: np.random.Generator) -> tuple[Trees, Ints]:
+def _kinds(features: Floats, by_clock: bool) -> tuple[_Kind, ...]:
+    """Trees that differ average better. Among fifty features a timer gets lost, so then half see little else."""
+    if not by_clock:
+        return _Kind(features, "random", 0.4), _Kind(features, "best", 0.12)
+    few = np.zeros_like(features)
+    few[:, LEVEL_AND_CLOCK] = features[:, LEVEL_AND_CLOCK]
+    return _Kind(features, "random", 0.4), _Kind(few, "random", 1.0)
+
+
+def _grow(kinds: tuple[_Kind, ...], shapes: Floats, size: Size, rng: np.random.Generator) -> tuple[Trees, Ints]:
     """Each tree sees its own draw of the moments, which is quicker than all of them and no less accurate."""
     estimators, members = [], []
     for number in range(size.trees):
+        features, splitter, tried = kinds[number % len(kinds)]
         seen = np.sort(rng.choice(len(features), min(size.moments_per_tree, len(features) * 4 // 5), replace=False))
-        splitter, tried = _SPLITTERS[number % len(_SPLITTERS)]
         tree = DecisionTreeRegressor(
             splitter=splitter, max_features=tried, min_samples_leaf=_MIN_LEAF, random_state=rng.integers(2**31)
         )
