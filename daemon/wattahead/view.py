@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from wattmodels.history import Readings
 from wattmodels.localtime import Calendar
-from wattmodels.results import Accuracy, AlertStatus, Event, Forecast, MeterState, Occupancy
+from wattmodels.results import Accuracy, AlertStatus, Forecast, MeterState, Occupancy
 from wattmodels.types import Horizon, Json, Meter
 
 
@@ -38,7 +38,6 @@ class HomeView:
     calendar: Calendar
     issued_min: int  # the end of the closed minute, and the origin of the forecasts
     meters: Mapping[str, MeterView]  # `total`, `base` and discovered loads too
-    events: tuple[Event, ...]  # new since the last view
     recent: Readings  # the last two days of each of `meters`, in whole quarter-hours
     last_minutes: Readings  # and the last three hours, in minutes
     away: bool

@@ -149,6 +149,7 @@ def test_all_errors_come_at_once_with_a_suggestion_and_no_secret(load):
         ('[meters.tv]\ntopic = "a"\n[meters.TV]\ntopic = "b"', 'two meters are named "tv"'),
         ("[loads.car]\ndeferrable = true", "not the id of a discovered load"),
         ('[loads.load_1]\nname = "load_2"', "kept for the load with that id"),
+        ('[output]\nmeters = ["load_1", "totl"]', '^[^;]*no meter "totl"; did you mean "total"'),
         ('[meters.total]\ntopic = "a"', "derived"),
         ('[meters.a]\ntopic = "a"\n[loads.load_1]\nname = "a"', "is taken"),
         ("".join(f'[meters.m{number}]\ntopic = "t"\n' for number in range(101)), "at most 100 meters"),

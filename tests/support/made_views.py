@@ -52,7 +52,6 @@ def view_at(local_time, load=steady, calendar=BERLIN, day_step_min=SLOT_MIN, met
         calendar=calendar,
         issued_min=now_min,
         meters={meter.name: MeterView(meter, state, forecasts, {}, quiet, meter.deferrable) for meter in meters},
-        events=(),
         recent=readings(RECENT_MIN, SLOT_MIN),
         last_minutes=readings(NEXT_MIN, 1),
         away=False,
@@ -76,7 +75,7 @@ def with_wash(view):
 def with_alert(view, detail="fridge has been on for 120 min; 20 is usual."):
     alert = Event(view.issued_min, "fridge", "stuck_on", detail, active=True)
     alerts = replace(view.meters["fridge"].alerts, active=(alert,))
-    return replace(with_meter(view, "fridge", alerts=alerts), events=(alert,))
+    return with_meter(view, "fridge", alerts=alerts)
 
 
 def _forecast(load, grid):

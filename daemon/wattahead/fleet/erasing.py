@@ -23,7 +23,9 @@ log = structlog.get_logger()
 class Erasure:
     """It needs no record of what was published: the broker hands over what it retains, at every connection."""
 
-    def __init__(self, settings: Settings, default_state_dir: Path) -> None:
+    def __init__(self, settings: Settings, default_state_dir: Path, doubt: str | None = None) -> None:
+        """`doubt` says why `settings` may not be the home's own."""
+        self.doubt = doubt
         self.problem: str | None = None
         self._name = settings.home.name
         self._folders = {settings.home.state_dir, default_state_dir}
@@ -50,7 +52,7 @@ class Erasure:
 
     def clear_folders(self) -> None:
         """What fails is tried again at the next call."""
-        problem = None
+        problem = self.doubt
         for folder in sorted(self._folders):
             try:
                 if erase_state(folder):

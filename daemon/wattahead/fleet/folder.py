@@ -14,7 +14,7 @@ from wattahead.errors import UserError
 from wattahead.fleet.shards import Shard
 from wattahead.settings import Settings, read_toml, settings_from
 from wattahead.settings.explain import explain
-from wattahead.settings.loading import Tables, merged, overrides
+from wattahead.settings.loading import Tables, merged, overrides, unusable
 from wattahead.settings.section import SLUG_PATTERN, OneOrMore, Section, Slug
 
 FLEET_FILE = "fleet.toml"
@@ -86,12 +86,12 @@ class Fleet:
         try:
             sections = _FleetSections.model_validate(own)
         except ValidationError as error:
-            raise _unusable(path, *explain(error, _FleetSections)) from None
+            raise unusable(path, *explain(error, _FleetSections)) from None
         self.groups, self._topic = sections.groups, sections.fleet.topic
         self.erased = frozenset(sections.fleet.erase)
         self.shared = self._settings({}, "home", path, self._topic or "{meter}")  # a home may bring the topics
         if "name" in self.shared.home.model_fields_set:
-            raise _unusable(path, "home.name: in a fleet, each home is named by its file")
+            raise unusable(path, "home.name: in a fleet, each home is named by its file")
         self.names = sorted(set(_toml_stems(folder)) - self.erased)
 
     def home(self, name: str) -> Settings:
@@ -104,18 +104,21 @@ class Fleet:
         try:
             _home_name(name)
         except ValueError as error:
-            raise _unusable(path, str(error)) from None
-        if not path.is_symlink() and not path.exists():
+            raise unusable(path, str(error)) from None
+        if not self.has_file(name):
             close = get_close_matches(name, self.names, 1)
             raise UserError(f"{self.folder} has no home called {name}.{f' Did you mean {close[0]}?' if close else ''}")
         own = read_toml(path)
         if misplaced := list(filter(_is_fleet_section, own)):
-            raise _unusable(path, f"{misplaced[0]}: this section belongs in {FLEET_FILE}")
+            raise unusable(path, f"{misplaced[0]}: this section belongs in {FLEET_FILE}")
         place = {"home": {"name": name, "state_dir": str(self.default_state_dir(name))}}
         settings = self._settings(merged(place, own), name, path, self._topic)
         if problems := [*self._conflicts(settings, name), *self._unknown_omissions(own)]:
-            raise _unusable(path, *problems)
+            raise unusable(path, *problems)
         return settings
+
+    def has_file(self, name: str) -> bool:
+        return os.path.lexists(self.folder / f"{name}.toml")
 
     def default_state_dir(self, name: str) -> Path:
         return self.shared.home.state_dir / "homes" / name
@@ -166,7 +169,7 @@ class Fleet:
         for meter, keys in settings.meters.items():
             for each in (*keys.topic, *keys.minus_topic, *(keys.availability_topic or ())):
                 if unknown := re.search(r"\{\w*\}", each):
-                    raise _unusable(path, f"meters.{meter}: a topic has {unknown[0]}; use {{home}} or {{meter}}")
+                    raise unusable(path, f"meters.{meter}: a topic has {unknown[0]}; use {{home}} or {{meter}}")
         return settings
 
     def _conflicts(self, settings: Settings, name: str) -> Iterator[str]:
@@ -179,6 +182,8 @@ class Fleet:
             yield f"forecast.day_step: groups need one step for all homes, so it belongs in {FLEET_FILE}"
         if all(meter.role == "temperature" for meter in settings.meters.values()):
             yield f"meters: neither this file nor {FLEET_FILE} names a power meter"
+        if len(unknown := list(settings.unknown_outputs())) == len(settings.output.meters or ()):
+            yield from unknown  # a shared list may name meters that only some homes have
 
     def _unknown_omissions(self, own: Tables) -> Iterator[str]:
         shared = self._tables.get("meters", {})
@@ -189,10 +194,6 @@ class Fleet:
 
 def _is_fleet_section(key: str) -> bool:
     return key not in Settings.model_fields and bool(get_close_matches(key.lower(), _FleetSections.model_fields, 1))
-
-
-def _unusable(path: Path, *problems: str) -> UserError:
-    return UserError(f"{path} cannot be used:\n" + "\n".join(f"  {problem}" for problem in problems))
 
 
 def _toml_stems(folder: Path) -> list[str]:

@@ -1,6 +1,5 @@
 """A shard in the daemon: which homes it serves, and the work that belongs to no one home."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -65,10 +64,7 @@ class ShardOverseer:
     def deployed(self) -> list[tuple[str, Handler]]:
         assert self._loaded
         fleet = self._loaded.fleet
-        self._erasures = {
-            name: self._erasures.get(name) or Erasure(self._last_known(fleet, name), fleet.default_state_dir(name))
-            for name in filter(self._shard.holds, sorted(fleet.erased))
-        }
+        self._erasures = {name: self._erasure(fleet, name) for name in filter(self._shard.holds, sorted(fleet.erased))}
         for erasure in self._erasures.values():
             erasure.clear_folders()
         self._serving, self._checks_left = self._loaded, 2
@@ -76,17 +72,23 @@ class ShardOverseer:
         erasing = [each for erasure in self._erasures.values() for each in erasure.subscriptions()]
         return [*self._groups.subscriptions(), *erasing]
 
-    def _last_known(self, fleet: Fleet, name: str) -> Settings:
+    def _erasure(self, fleet: Fleet, name: str) -> Erasure:
+        if (begun := self._erasures.get(name)) and not begun.doubt:
+            return begun
+        folder, doubt = fleet.default_state_dir(name), None
         if self._serving and name in self._serving.homes:
-            return self._serving.homes[name]
-        with suppress(UserError):
-            return fleet.read(name)
-        place = {"name": name, "state_dir": fleet.default_state_dir(name)}
+            return Erasure(self._serving.homes[name], folder)
+        try:
+            return Erasure(fleet.read(name), folder)
+        except UserError as error:
+            if fleet.has_file(name):
+                doubt = f"A `state_dir` of its own is not erased yet: {' '.join(str(error).split())}"
+        place = {"name": name, "state_dir": folder}
         unknown = {
             "home": fleet.shared.home.model_copy(update=place),
             "homeassistant": fleet.shared.homeassistant.model_copy(update={"enabled": True}),  # it may have been
         }
-        return fleet.shared.model_copy(update=unknown)
+        return Erasure(fleet.shared.model_copy(update=unknown), folder, doubt)
 
     def turn(self, service: Service, now_s: float) -> None:
         link, minute, second = service.connections.link, int(now_s // 60), now_s % 60

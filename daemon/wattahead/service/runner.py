@@ -59,7 +59,7 @@ class HomeRunner:
             raise
         self.intake = Intake(settings.meters, now_s)
         self._engine: Engine | None = None
-        self._events: list[Event] = []  # since the last view
+        self._has_announced = False  # since the last view
         self._new_min: int | None = None  # the end of a minute that InfluxDB has yet to get
         self._is_first_of_hour = False  # of that minute
         self._commands: deque[tuple[str, bytes, bool]] = deque()
@@ -102,7 +102,7 @@ class HomeRunner:
             for minute in closed:
                 self._keeper.add(minute.readings, minute.dead)
             self._keeper.commit()
-            if self._engine and self._events and not is_new:  # a replay of the stored minutes would not show these
+            if self._engine and self._has_announced and not is_new:  # a replay of the store would not show that
                 self._engine.checkpoint()
             elif self._engine:
                 self._engine.checkpoint_hourly(self._staggered(_CHECKPOINT_PAST_MIN))
@@ -124,18 +124,18 @@ class HomeRunner:
         wanted = [event for event in events if event.is_alert or self.settings.output.includes(event.meter)]
         self._announcer.add(wanted)
         self._messenger.add(wanted)
-        self._events += wanted
+        self._has_announced |= bool(wanted)
 
     def _publish(self, connections: Connections) -> HomeView | None:
         """Without a forecast, `health` alone says why. The last view then ages, which the web server notices."""
         view = None
         with self._faults.guard("forecast"):
             if self._engine:
-                view = view_of(self._engine.home, self.settings, self._events)
+                view = view_of(self._engine.home, self.settings)
                 self._engine.home.rest()
         if view:
             self.view = view = replace(view, health=self.health(connections))
-            self._events = []
+            self._has_announced = False
             self._publisher.to_broker(view, connections)
         else:
             self.publish_health(connections)

@@ -1,16 +1,13 @@
 """Ask a home for all that is published of it."""
 
-from collections.abc import Sequence
-
 from wattahead.settings import Settings
 from wattahead.view import HomeView, MeterView, PeakRisk
 from wattmodels.forecasters.registry import find
 from wattmodels.home import Home
-from wattmodels.results import Event
 from wattmodels.types import HORIZONS, SLOT_MIN
 
 
-def view_of(home: Home, settings: Settings, events: Sequence[Event]) -> HomeView:
+def view_of(home: Home, settings: Settings) -> HomeView:
     """Its `health` is still empty."""
     blends = {horizon: home.outlook(horizon) for horizon in HORIZONS}
     singles = {
@@ -37,7 +34,6 @@ def view_of(home: Home, settings: Settings, events: Sequence[Event]) -> HomeView
         calendar=settings.calendar,
         issued_min=home.now_min,
         meters=meters,
-        events=tuple(events),
         recent=home.recent_slots(),
         last_minutes=home.recent_minutes(),
         away=home.away,

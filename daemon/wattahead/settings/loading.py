@@ -49,7 +49,10 @@ class _Credentials(_JsonOrText, NestedSecretsSettingsSource):
 
 def load_settings(path: Path | str) -> Settings:
     path = Path(path)
-    return settings_from(merged(read_toml(path), overrides()), path)
+    settings = settings_from(merged(read_toml(path), overrides()), path)
+    if problems := list(settings.unknown_outputs()):
+        raise unusable(path, *problems)
+    return settings
 
 
 def settings_from(tables: Tables, path: Path) -> Settings:
@@ -59,7 +62,11 @@ def settings_from(tables: Tables, path: Path) -> Settings:
     try:
         return Settings.model_validate(tables, context={"folder": path.parent})
     except ValidationError as error:
-        raise UserError(f"{path} cannot be used:\n" + "\n".join(f"  {line}" for line in explain(error))) from None
+        raise unusable(path, *explain(error)) from None
+
+
+def unusable(path: Path, *problems: str) -> UserError:
+    return UserError(f"{path} cannot be used:\n" + "\n".join(f"  {problem}" for problem in problems))
 
 
 def read_toml(path: Path) -> Tables:

@@ -2,6 +2,8 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
+from difflib import get_close_matches
 from typing import Self
 
 from pydantic import Field, field_validator, model_validator
@@ -91,6 +93,14 @@ class Settings(Section):
     def require_meters(self) -> None:
         if all(meter.role == "temperature" for meter in self.meters.values()):
             raise UserError("The config names no power meter. `wattahead discover` finds them on the broker.")
+
+    def unknown_outputs(self) -> Iterator[str]:
+        """A line for each of `[output] meters` that this home can never have."""
+        known = [*_DERIVED, *self.meters, *(load.name for load in self.loads.values() if load.name)]
+        for name in self.output.meters or ():
+            if name not in known and not LOAD_ID.fullmatch(name):
+                close = get_close_matches(name, known, 1)
+                yield f'output.meters: there is no meter "{name}"' + (f'; did you mean "{close[0]}"?' if close else "")
 
     def spec(self) -> HomeSpec:
         return HomeSpec(

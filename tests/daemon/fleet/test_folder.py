@@ -88,6 +88,14 @@ def test_members_include_the_absent_but_not_the_erased_or_hidden(tmp_path):
         fleet.home("b")
 
 
+def test_a_shared_list_of_outputs_must_leave_a_home_something(tmp_path):
+    homes = {"a": "", "b": "[output]\nmeters = 'car'"}
+    fleet = Fleet(write_fleet(tmp_path, homes, output={"meters": ["total", "car"]}))
+    assert fleet.home("a").output.includes("total")
+    with pytest.raises(UserError, match='no meter "car"'):
+        fleet.home("b")
+
+
 def test_a_homes_file_is_no_config_of_its_own(tmp_path):
     result = CliRunner().invoke(main, ["train", "--config", str(write_fleet(tmp_path, "a") / "a.toml")])
     assert (result.exit_code, f"--config {tmp_path} --home a" in result.output) == (2, True)

@@ -41,7 +41,7 @@ def test_payloads_keep_to_the_contract():
         "energy_wh": {"mean": 48_000, "p10": 38_400, "p50": 48_000, "p90": 57_600},
     }
     assert isinstance(sent["meters/total/next"]["mean_w"][0], int)
-    alert = event_message(settings_of(home={"timezone": "Europe/Berlin"}), view.events[0])
+    alert = event_message(settings_of(home={"timezone": "Europe/Berlin"}), view.meters["fridge"].alerts.active[0])
     assert (alert.topic, alert.retain) == ("wattahead/home/alerts", False)
     assert list(json.loads(alert.payload)) == ["time", "meter", "kind", "active", "detail"]
     assert sent["meters/fridge/alerts"]["raised"] == [json.loads(alert.payload)]

@@ -102,6 +102,21 @@ def test_a_home_whose_file_is_long_gone_is_erased_at_a_start(tmp_path, mosquitto
     assert not (folder / "state/homes/gone").exists()
 
 
+def test_erasing_owns_up_while_a_broken_file_hides_the_state_folder(tmp_path, mosquitto):
+    own = f"[home]\nstate_dir = '{tmp_path}/own'\n"
+    HistoryStore(tmp_path / "own").close()
+    homes = {"stays": "", "gone": own + "[meters"}
+    folder = write_fleet(tmp_path / "fleet", homes, mqtt={"port": mosquitto.port}, fleet={"erase": "gone"})
+    with Shard(folder, mosquitto) as shard:
+        shard.minute(stays=100)
+        assert ["not erased yet" in each for each in shard.shard_health()["problems"]] == [True]
+        (folder / "gone.toml").write_text(own)
+        shard.reload()
+        shard.minute(stays=100)
+        assert shard.shard_health()["problems"] == []
+    assert not (tmp_path / "own").exists()
+
+
 def test_a_stop_before_a_homes_turn_still_stores_the_minute_that_has_ended(tmp_path, mosquitto):
     folder = write_fleet(tmp_path / "fleet", "a", mqtt={"port": mosquitto.port})
     with Shard(folder, mosquitto) as shard:
