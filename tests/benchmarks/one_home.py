@@ -11,6 +11,8 @@ import resource
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from unittest.mock import patch
 
 import numpy as np
@@ -46,22 +48,28 @@ def training(daemon):
     command = [sys.executable, "-c", MEASURE, sys.executable, "-m", "wattahead", "train", "--config", daemon.config]
     user_s, system_s, peak_kb = map(float, subprocess.check_output(command).split())
     size_mb = (daemon.state_dir / BUNDLE_FILE).stat().st_size / 1e6
-    print(f"  training: {user_s + system_s:.0f} s, at most {peak_kb / 1024:.0f} MB; the bundle is {size_mb:.1f} MB")
+    return f"training: {user_s + system_s:.0f} s, at most {peak_kb / 1024:.0f} MB; the bundle is {size_mb:.1f} MB"
 
 
-def ticks_ms(daemon, history):
+def play(daemons, history):
+    """Minute about, so that a machine whose speed drifts treats them alike."""
+    for daemon in daemons:
+        daemon.patch = TIME_TICKS
+        daemon.start()
+    for values in history.minutes.values.T:
+        for daemon in daemons:
+            daemon.send(**dict(zip(history.names, values, strict=True)))
+            daemon.advance(60)
+
+
+def ticks_ms(daemon):
     """In the real daemon: closing the minute, storing it, every model, and encoding and sending every payload."""
-    daemon.patch = TIME_TICKS
-    daemon.start()
-    daemon.play(
-        dict(zip(history.names, history.between(daemon.now_min, daemon.now_min + TICKS).minutes.values, strict=True))
-    )
+    found = 1000 * np.array(daemon.evaluate("service.homes['home'].cpu_s")[-TICKS:])
     steady_mb = proc_field(daemon, "status", "VmHWM") / 1024
     (daemon.state_dir / BUNDLE_FILE).touch()  # as if a training had replaced it
     daemon.advance(60)
     health = daemon.health()
     assert not health["problems"] and not health["model_faults"], health
-    found = 1000 * np.array(daemon.evaluate("service.homes['home'].cpu_s")[-TICKS - 1 : -1])
     print(
         f"  a tick of {daemon.evaluate('len(service.views()[next(iter(service.homes))].meters)')} series: "
         f"mean {found.mean():.1f} ms, median {np.median(found):.1f}, slowest {found.max():.0f}; "
@@ -79,7 +87,7 @@ def backtest_speed(daemon, history, from_min):
         started_s = time.process_time()
         backtest(request, spec, window, "simulated", daemon.folder / "backtest", progress=False)
     times = BACKTEST_DAYS * 86_400 / (time.process_time() - started_s)
-    print(f"  a backtest at hourly origins, with its files and report, training aside: {times:,.0f} times real time")
+    print(f"A backtest at hourly origins, with its files and report, training aside: {times:,.0f} times real time")
 
 
 def chronos_ms(history, origin_min):
@@ -104,14 +112,16 @@ def chronos_ms(history, origin_min):
 
 def main(years):
     now_min, ticks = int(time.time() // 3600) * 60, {}
-    for count in years:
-        print(f"With {count} years of history:", flush=True)
-        history = eleven_meters(now_min - 365 * count * DAY_MIN, now_min + BACKTEST_DAYS * DAY_MIN)
-        with daemon_with(history, now_min) as daemon:
-            training(daemon)
-            ticks[count] = ticks_ms(daemon, history)
-            if count == years[0]:
-                backtest_speed(daemon, history, now_min)
+    history = eleven_meters(now_min - 365 * max(years) * DAY_MIN, now_min + BACKTEST_DAYS * DAY_MIN)
+    with ExitStack() as stack, ThreadPoolExecutor(2) as pool:
+        pasts = [history.between(now_min - 365 * count * DAY_MIN, now_min) for count in years]
+        daemons = [stack.enter_context(daemon_with(past, now_min)) for past in pasts]
+        trainings = list(pool.map(training, daemons))
+        play(daemons, history.between(now_min, now_min + TICKS))
+        for count, daemon, trained in zip(years, daemons, trainings, strict=True):
+            print(f"With {count} years of history:\n  {trained}")
+            ticks[count] = ticks_ms(daemon)
+        backtest_speed(daemons[0], history, now_min)
     peer_ms = chronos_ms(history, now_min)
     for count, found in ticks.items():
         print(f"{count} years: a tick is 1/{peer_ms / found.mean():.0f} of that; slowest 1/{peer_ms / found.max():.0f}")
