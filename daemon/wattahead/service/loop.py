@@ -1,5 +1,6 @@
 """The one loop that drives every home."""
 
+import gc
 import heapq
 import resource
 import signal
@@ -90,6 +91,7 @@ class Service:
         with self._signals():
             log.info("started", version=__version__, homes=len(self.homes))
             self._supervisor.ready()
+            gc.freeze()  # a full collection would go through every module, and take longer than a tick
             try:
                 while not self._is_stopping:
                     self._turn()
@@ -199,6 +201,7 @@ class Service:
             log.info("config reloaded", homes=len(self.homes))
 
     def _apply(self, deployment: Deployment, is_new_link: bool) -> None:
+        gc.unfreeze()  # so that what is replaced can be collected
         self._deployment, now_s, changed = deployment, self._timeline.now_s(), []
         for name, runner in list(self.homes.items()):
             settings = deployment.homes.get(name)
