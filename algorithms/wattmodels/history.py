@@ -76,6 +76,14 @@ class History:
     def end_min(self) -> int:
         return self.minutes.end_min
 
+    def by_minute(self, start_min: int, end_min: int) -> Floats:
+        """[meter, minute]: a coarser mean stands in where there are no minutes."""
+        values, coarse = self.minutes.table(self.names, start_min, end_min), self.coarse
+        steps = (np.arange(start_min, end_min) - coarse.start_min) // coarse.step_min
+        inside = (steps >= 0) & (steps < coarse.steps)
+        values[:, inside] = np.where(np.isnan(values[:, inside]), coarse.values[:, steps[inside]], values[:, inside])
+        return values
+
     def between(self, start_min: int, end_min: int) -> Self:
         """What became known in the span. A coarse interval is known only once it has ended."""
         first_min = min(max(start_min, self.minutes.start_min), end_min)

@@ -2,6 +2,7 @@
 
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -34,9 +35,7 @@ class PerMeter(ABC):
     ) -> Paths | None: ...
 
     def fit(self, past: Past, seed: int) -> Fitted:
-        names = {row: past.meters[row].name for row in past.targets}
-        fits = {name: self.fit_meter(past, row, rng_for(seed, name)) for row, name in names.items()}
-        return {name: arrays for name, arrays in fits.items() if arrays is not None}
+        return fit_each(self.fit_meter, past, seed)
 
     def forecast(self, fitted: Fitted, past: Past, grid: Grid, seed: int) -> dict[int, Paths]:
         names = {row: name for row in past.targets if (name := past.meters[row].name) in fitted}
@@ -44,6 +43,13 @@ class PerMeter(ABC):
             row: self.forecast_meter(fitted[name], past, row, grid, rng_for(seed, name)) for row, name in names.items()
         }
         return {row: paths for row, paths in found.items() if paths is not None}
+
+
+def fit_each(fit_meter: Callable[[Past, int, np.random.Generator], Arrays | None], past: Past, seed: int) -> Fitted:
+    """Each target on its own, with its own generator. One that gives None is left out."""
+    names = {row: past.meters[row].name for row in past.targets}
+    fits = {name: fit_meter(past, row, rng_for(seed, name)) for row, name in names.items()}
+    return {name: arrays for name, arrays in fits.items() if arrays is not None}
 
 
 def seed_for(origin_min: int, model: str) -> int:

@@ -75,7 +75,7 @@ def _notify(settings: Settings) -> Finding:
 
 
 def _names(settings: Settings) -> Iterator[Finding]:
-    known = {"total", "base", *settings.meters, *settings.loads, *(load.name for load in settings.loads.values())}
+    known = {*settings.series_names, *settings.loads}
     for key, names in (("output.meters", settings.output.meters or ()), ("feeds.meter", (settings.feeds.meter,))):
         for name in sorted(set(names) - known):
             yield Finding("warn", key, f'"{name}" is no meter of this config. Is it misspelt?')

@@ -61,8 +61,7 @@ class TrafficCheck:
         self._online: dict[str, bool | None] = {}
         self._taps: dict[str, list[_Tap]] = {}
         for name, meter in settings.meters.items():
-            signed = [(part, 1.0) for part in meter.added] + [(part, -1.0) for part in meter.subtracted]
-            self._taps[name] = [_Tap(Source(meter, *part), -sign if meter.invert else sign) for part, sign in signed]
+            self._taps[name] = [_Tap(Source(meter, topic, field), sign) for topic, field, sign in meter.signed_parts]
             for tap in self._taps[name]:
                 own = meter.availability_topic
                 tap.availability = tap.source.dialect.availability if own is None else own

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,7 +14,6 @@ from wattahead.cli.options import NumberRange, config_option
 if TYPE_CHECKING:
     from wattahead.history_files import ReadOptions
     from wattahead.settings import Settings
-    from wattmodels.history import History
 
 
 @click.command("replay")
@@ -44,24 +42,13 @@ def command(settings: Settings, file: Path, speed: float, read_options: ReadOpti
     imported = read_history(file, timezone=settings.home.zone, options=read_options, meters=settings.meters)
     click.echo(imported.summary)
     history, playback = imported.history, Playback(settings.meters)
-    total_min = history.end_min - history.start_min
+    minutes = range(history.start_min, history.end_min)
     with Session(settings.mqtt) as session:
         began_s = time.monotonic()
-        for played, means in enumerate(tqdm(_minutes(history), "Playing", total_min, unit=" min", disable=None)):
+        for played, minute in enumerate(tqdm(minutes, "Playing", unit=" min", disable=None)):
+            means = dict(zip(history.names, history.by_minute(minute, minute + 1)[:, 0].tolist(), strict=True))
             session.listen(began_s + played * 60 / speed - time.monotonic())
             for topic, payload in playback.messages(means):
                 session.publish(topic, payload)
             session.flush()
-    click.echo(f"Played {total_min:,} minutes.")
-
-
-def _minutes(history: History) -> Iterator[dict[str, float]]:
-    """A coarse mean stands for each of its minutes."""
-    import numpy as np
-
-    names, coarse = history.names, history.coarse
-    for minute in range(history.start_min, history.end_min):
-        means = history.minutes.table(names, minute, minute + 1)[:, 0]
-        if coarse.start_min <= minute < coarse.end_min:
-            means = np.where(np.isnan(means), coarse.values[:, (minute - coarse.start_min) // coarse.step_min], means)
-        yield dict(zip(names, means.tolist(), strict=True))
+    click.echo(f"Played {len(minutes):,} minutes.")

@@ -10,7 +10,7 @@ from wattahead.errors import UserError
 from wattmodels.history import History, Readings
 from wattmodels.localtime import DAY_MIN, HOUR_MIN, WEEK_MIN, Calendar
 from wattmodels.recording.plain import plain_meters
-from wattmodels.types import Floats, Meter
+from wattmodels.types import Meter
 
 PAST_MIN = 3 * WEEK_MIN  # enough for every model, and quick to train on
 FUTURE_MIN = WEEK_MIN
@@ -28,7 +28,7 @@ class Script:
 
     def readings_at(self, time_min: int) -> dict[str, float]:
         """The meters that have a value in this minute."""
-        values = _values(self.history, time_min, time_min + 1)[:, 0].tolist()
+        values = self.history.by_minute(time_min, time_min + 1)[:, 0].tolist()
         return {name: value for name, value in zip(self.history.names, values, strict=True) if not np.isnan(value)}
 
 
@@ -59,19 +59,10 @@ def _moment_like(history: History, now_min: int, calendar: Calendar) -> int:
 
     def merit(time_min: int) -> tuple[float, int]:
         around, before = (
-            round(float(np.isfinite(_values(history, *span)).mean()), 1)
+            round(float(np.isfinite(history.by_minute(*span)).mean()), 1)
             for span in ((time_min - HOUR_MIN, time_min + _LEAST_FUTURE_MIN), (time_min - PAST_MIN, time_min))
         )
         same_weekday = bool(calendar.weekday(time_min) == calendar.weekday(now_min))
         return around * (before + same_weekday / 2), time_min
 
     return max(map(int, times_min), key=merit)
-
-
-def _values(history: History, start_min: int, end_min: int) -> Floats:
-    """[meter, minute]: a coarser mean stands in where there are no minutes."""
-    values, coarse = history.minutes.table(history.names, start_min, end_min), history.coarse
-    steps = (np.arange(start_min, end_min) - coarse.start_min) // coarse.step_min
-    inside = (steps >= 0) & (steps < coarse.steps)
-    values[:, inside] = np.where(np.isnan(values[:, inside]), coarse.values[:, steps[inside]], values[:, inside])
-    return values

@@ -1,7 +1,7 @@
 """Meters that announce themselves: Home Assistant discovery, Tasmota's own, Zigbee2MQTT and statestream."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -63,13 +63,13 @@ def _tasmota(topic: str, config: Json, survey: Survey) -> Iterator[Candidate]:
     stem = stem.replace("%id%", config.get("mac", "")[-6:]).rstrip("/")
     label = config["t"] if config.get("dn") in (None, "", "Tasmota") else str(config["dn"])
     sample = survey.announcements[topic.removesuffix("config") + "sensors"]["sn"]
-    fields = [path for path, _ in numeric_fields(sample) if re.fullmatch(r"ENERGY\.Power(?:\.\d)?", path)]
-    for field in tasmota_channels(fields):
+    for field in tasmota_channels(path for path, _ in numeric_fields(sample)):
         yield Candidate(f"{label} {field[13:]}", (f"{stem}/SENSOR",), field, availability=(f"{stem}/LWT",))
 
 
-def tasmota_channels(fields: list[str]) -> list[str]:
+def tasmota_channels(paths: Iterable[str]) -> list[str]:
     """Three values are taken for the phases of one load; any other number, for separate channels."""
+    fields = [path for path in paths if re.fullmatch(r"ENERGY\.Power(?:\.\d)?", path)]
     return ["ENERGY.Power"] if len(fields) == 3 else fields
 
 

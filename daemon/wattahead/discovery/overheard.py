@@ -83,8 +83,8 @@ def _of_topic(survey: Survey, topic: str) -> Iterator[Candidate]:
         is_sum = topic.endswith("/relay/power") and f"{topic.removesuffix('power')}0/power" in survey.topics
         if not is_sum:
             yield Candidate(label, (topic,), role="mains" if "/emeter/0/" in topic else None)
-    elif channels := [field for field in numbers if re.fullmatch(r"ENERGY\.Power(?:\.\d)?", field)]:
-        yield from (Candidate(f"{label} {field[13:]}", (topic,), field) for field in tasmota_channels(channels))
+    elif channels := tasmota_channels(numbers):
+        yield from (Candidate(f"{label} {field[13:]}", (topic,), field) for field in channels)
     elif "" in numbers:
         name = topic.removesuffix("/state").rpartition("/")[2]
         described = f"{topic.removesuffix('state')}unit_of_measurement" in survey.topics

@@ -23,9 +23,7 @@ class LiveMeter:
     def __init__(self, name: str, settings: MeterSettings) -> None:
         self.name = name
         self.settings = settings
-        sign = -1.0 if settings.invert else 1.0
-        self.channels = [self._channel(*part, sign) for part in settings.added]
-        self.channels += [self._channel(*part, -sign) for part in settings.subtracted]
+        self.channels = [self._channel(*part) for part in settings.signed_parts]
         self.problem: str | None = None  # why the last message could not be read
         self._minutes = 0
         self._measured = 0  # a bit for each of the last day's minutes

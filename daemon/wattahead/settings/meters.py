@@ -97,6 +97,12 @@ class MeterSettings(Section):
         fields = self.minus_field or self.field or (None,)
         return [(topic, field) for topic in self.minus_topic or self.topic for field in fields]
 
+    @property
+    def signed_parts(self) -> list[tuple[str, str | None, float]]:
+        """(topic, field, sign) of every reading, with `invert` applied."""
+        sign = -1.0 if self.invert else 1.0
+        return [(*part, sign) for part in self.added] + [(*part, -sign) for part in self.subtracted]
+
     def to_meter(self, name: str, zone: tzinfo) -> Meter:
         since_min = int(datetime.combine(self.since, time(), zone).timestamp()) // 60 if self.since else None
         return Meter(name, self.role, self.kind, self.deferrable, since_min)

@@ -90,13 +90,18 @@ class Settings(Section):
     def calendar(self) -> Calendar:
         return Calendar(self.home.zone)
 
+    @property
+    def series_names(self) -> list[str]:
+        """Of the derived series, the meters, and the loads that have been given one."""
+        return [*_DERIVED, *self.meters, *(load.name for load in self.loads.values() if load.name)]
+
     def require_meters(self) -> None:
         if all(meter.role == "temperature" for meter in self.meters.values()):
             raise UserError("The config names no power meter. `wattahead discover` finds them on the broker.")
 
     def unknown_outputs(self) -> Iterator[str]:
         """A line for each of `[output] meters` that this home can never have."""
-        known = [*_DERIVED, *self.meters, *(load.name for load in self.loads.values() if load.name)]
+        known = self.series_names
         for name in self.output.meters or ():
             if name not in known and not LOAD_ID.fullmatch(name):
                 close = get_close_matches(name, known, 1)

@@ -14,6 +14,7 @@ from wattahead.store.database import FILE_NAME, Database
 from wattahead.store.snapshots import refuse_newer_snapshots
 from wattmodels.history import History, Readings
 from wattmodels.localtime import DAY_MIN, HOUR_MIN, WEEK_MIN
+from wattmodels.recording.slots import quartered
 from wattmodels.types import SLOT_MIN, Bools, Floats, Span
 
 IMPORTS_NOTE = "imports"  # rises whenever an import stores something
@@ -78,9 +79,7 @@ class HistoryStore:
         """Import, a week per transaction so that a running daemon never waits. Gives the number of values stored."""
         self.apply_masks()
         repeats = history.coarse.step_min // SLOT_MIN
-        coarse = history.coarse
-        slots = Readings(coarse.names, coarse.start_min, SLOT_MIN, np.repeat(coarse.values, repeats, axis=1))
-        return self._fill(MINUTES, history.minutes) + -(-self._fill(SLOTS, slots) // repeats)
+        return self._fill(MINUTES, history.minutes) + -(-self._fill(SLOTS, quartered(history.coarse)) // repeats)
 
     def _fill(self, table: BlockTable, readings: Readings) -> int:
         stored = 0

@@ -49,6 +49,6 @@ def is_outdated(bundle: Origin, current: Origin, settings: TrainingSettings, cal
     if bundle.trained_at_min > current.trained_at_min + DAY_MIN:  # one of the two clocks was wrong
         return True
     trained = calendar.datetime(bundle.trained_at_min)
-    first_night = trained.date() + timedelta(days=trained.time() >= settings.at.replace(tzinfo=None))
+    first_night = trained.date() + timedelta(days=trained.time() >= settings.at)
     due = datetime.combine(first_night + timedelta(days=settings.every_days - 1), settings.at, calendar.zone)
     return current.trained_at_min * 60 >= due.timestamp()

@@ -7,7 +7,7 @@ from wattmodels.forecasters.chsmm.context import context_at
 from wattmodels.forecasters.chsmm.covariates import activity, busyness, clock_features, warmth
 from wattmodels.forecasters.chsmm.emission import QUANTILES, emit
 from wattmodels.forecasters.chsmm.simulation import NOISE_ROWS, simulate, survival
-from wattmodels.forecasters.protocol import rng_for
+from wattmodels.forecasters.protocol import fit_each, rng_for
 from wattmodels.forecasters.weather import expected_temp_c
 from wattmodels.types import NEXT_MIN, SLOT_MIN, UNKNOWN_STATE, Fitted, Grid, Past, Paths
 
@@ -35,12 +35,9 @@ class Chsmm:
     def fit(self, past: Past, seed: int) -> Fitted:
         from wattmodels.forecasters.chsmm.sampled_fit import fit_tables
 
-        past, names = as_witnessed(past), {row: past.meters[row].name for row in past.targets}
-        fits = {name: fit_tables(past, row, rng_for(seed, name)) for row, name in names.items()}
         return {
             name: tables | {key: tables[key].astype(np.float16) for key in self._halved}
-            for name, tables in fits.items()
-            if tables is not None
+            for name, tables in fit_each(fit_tables, as_witnessed(past), seed).items()
         }
 
     def forecast(self, fitted: Fitted, past: Past, grid: Grid, seed: int) -> dict[int, Paths]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from wattmodels.forecasters.forest.day.windows import DAYS, HOURS, Windows, fading, root, spread_round_the_clock
+from wattmodels.forecasters.forest.day.windows import DAYS, HOURS, Windows, fading, spread_round_the_clock
+from wattmodels.forecasters.forest.roots import root
 from wattmodels.types import Floats
 
 _WEEK = 7

@@ -1,12 +1,14 @@
 """The day-ahead forecaster."""
 
+from functools import partial
+
 import numpy as np
 
 from wattmodels.forecasters.forest.day.regressors import regressors
 from wattmodels.forecasters.forest.day.shapes import RecentDays
 from wattmodels.forecasters.forest.day.spreads import distribution, tree_features
 from wattmodels.forecasters.forest.day.windows import HOURS, QUARTERS, hours_of, windows_at
-from wattmodels.forecasters.protocol import rng_for
+from wattmodels.forecasters.protocol import fit_each
 from wattmodels.forecasters.weather import expected_temp_c
 from wattmodels.localtime import HOUR_MIN
 from wattmodels.trees import Trees, leaves_together
@@ -32,11 +34,7 @@ class DayForest:
     def fit(self, past: Past, seed: int) -> Fitted:
         from wattmodels.forecasters.forest.day.fitting import fit_meter
 
-        names = {row: past.meters[row].name for row in past.targets}
-        fits = {
-            name: fit_meter(past, row, rng_for(seed, name), self._origins, self._trees) for row, name in names.items()
-        }
-        return {name: arrays for name, arrays in fits.items() if arrays is not None}
+        return fit_each(partial(fit_meter, origins=self._origins, trees=self._trees), past, seed)
 
     def forecast(self, fitted: Fitted, past: Past, grid: Grid, seed: int) -> dict[int, Paths]:
         enough = np.count_nonzero(past.slots.trainable, axis=1) >= _MIN_KNOWN_SLOTS

@@ -7,7 +7,8 @@ import numpy as np
 from wattmodels.forecasters.forest.day.anchors import VIEWS, anchors
 from wattmodels.forecasters.forest.day.habits import habits
 from wattmodels.forecasters.forest.day.signals import Signals
-from wattmodels.forecasters.forest.day.windows import HOURS, Windows, root, squared
+from wattmodels.forecasters.forest.day.windows import HOURS, Windows
+from wattmodels.forecasters.forest.roots import root, squared
 from wattmodels.types import Floats
 
 

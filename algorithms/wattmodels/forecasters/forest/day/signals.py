@@ -7,9 +7,9 @@ from wattmodels.forecasters.forest.day.windows import (
     HOURS,
     Windows,
     fading,
-    root,
     spread_round_the_clock,
 )
+from wattmodels.forecasters.forest.roots import root
 from wattmodels.types import Floats
 
 _WEEK = 7

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wattmodels.forecasters.forest.day.windows import root, squared
+from wattmodels.forecasters.forest.roots import root, squared
 from wattmodels.types import Floats
 
 PATHS = 25  # their evenly spaced levels then fall exactly on p10, p50 and p90

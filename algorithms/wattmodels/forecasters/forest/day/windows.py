@@ -96,15 +96,6 @@ def any_quarter(flags: Bools) -> Bools:
     return np.asarray(flags[..., 0] | flags[..., 1] | flags[..., 2] | flags[..., 3])
 
 
-def root(watts: Floats) -> Floats:
-    """The scale that the model works on: it tames spikes, and keeps the sign of an export."""
-    return np.asarray(np.copysign(np.sqrt(np.abs(watts)), watts))
-
-
-def squared(roots: Floats) -> Floats:
-    return np.asarray(roots * np.abs(roots))
-
-
 def spread_round_the_clock(values: Floats, share: float, times: int = 1) -> Floats:
     """Each hour gives that share to each of its neighbours."""
     for _ in range(times):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wattmodels.forecasters.forest.roots import root
 from wattmodels.localtime import DAY_MIN, HOUR_MIN, Calendar, weekday_of
 from wattmodels.types import Array, Bools, Floats, Ints
 
@@ -46,10 +47,6 @@ def describe(watts: Floats, marks_w: Floats, origins: Ints, times_min: Ints, cal
         *_clock(np.tile(calendar.local_min(times_min), series)),
     ]
     return np.ascontiguousarray(np.array(columns, np.float32).T)
-
-
-def signed_root(watts: Floats) -> Floats:
-    return np.copysign(np.sqrt(np.abs(watts)), watts)
 
 
 @dataclass(frozen=True)
@@ -98,7 +95,7 @@ def _levels(moments: _Moments) -> Floats:
     extremes_w = np.array([pick(hour_w[:span], axis=0) for span in (10, HOUR_MIN) for pick in (np.min, np.max)])
     changes_w = [hour_w[0] - hour_w[[1, 5]], hour_w[0] - extremes_w[2:], means_w[:4] - means_w[1:5]]
     roughness_w = np.abs(hour_w[:15] - hour_w[1:16]).mean(axis=0)
-    return signed_root(np.vstack([hour_w[[0, 1, 3]], means_w, extremes_w, *changes_w, roughness_w]))
+    return root(np.vstack([hour_w[[0, 1, 3]], means_w, extremes_w, *changes_w, roughness_w]))
 
 
 def _timing(runs: _Runs) -> Iterator[Array]:
@@ -115,21 +112,21 @@ def _cycle(moments: _Moments, runs: _Runs, pause_min: int) -> Iterator[Array]:
     yield np.log1p(np.where(above, same_min, other_min))
     yield np.log1p(np.where(above, other_min, same_min))
     yield np.where(above, 1, -1) * np.log1p(np.minimum(ages_min[0] / same_min, 3))
-    yield signed_root(moments.sum_over(ages_min[0])) * above
+    yield root(moments.sum_over(ages_min[0])) * above
 
     earlier = np.concatenate([[-LOOKBACK_MIN], runs.edges])[:-1]
     starts = runs.edges[runs.rises & (runs.edges - earlier >= pause_min)]
     in_cycle = above | (ages_min[0] <= pause_min)
     age_min = np.minimum(moments.ages_min(starts)[0], _LONGEST_CYCLE_MIN) * in_cycle
     yield np.sqrt(age_min)
-    yield signed_root(moments.sum_over(age_min))
+    yield root(moments.sum_over(age_min))
 
 
 def _last_step(moments: _Moments, stepped: Bools) -> Iterator[Array]:
     """The age of the last step, and the change since just before it: a load switching on top of others."""
     age_min = np.minimum(moments.ages_min(stepped.ravel().nonzero()[0])[0], LOOKBACK_MIN - 2)
     yield np.log1p(age_min)
-    yield signed_root(moments.before(1) - moments.before(age_min + 2))
+    yield root(moments.before(1) - moments.before(age_min + 2))
 
 
 def _clock(local_min: Ints) -> Iterator[Array]:
